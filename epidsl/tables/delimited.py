@@ -1,0 +1,152 @@
+"""CSV and its kin: find the separator, then the bounds of every cell in one pass."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from epidsl.tables.column import LONGEST_VALUE, Characters, Column, Positions
+from epidsl.tables.numbers import is_number
+from epidsl.tables.spelling import tidy
+
+_QUOTE, _NEWLINE, _SPACE = b'"\n '
+_DECLARED = re.compile(rb'"?sep=([,;\t|])"?[,;\t]*(?=\n)', re.IGNORECASE)
+_QUOTED = rb'"(?:[^"]++|"")*+"'
+_FIRST_BYTES_OF_WORD = np.array([256**count - 1 for count in range(9)], "<u8")
+
+
+@dataclass(frozen=True, eq=False)
+class TextGrid:
+    """Cell `k` lies between `bounds[k]` and `bounds[k + 1]`. Row `r` opens at cell `firsts[r]`."""
+
+    text: bytes
+    separator: str
+    bounds: Positions
+    firsts: Positions
+
+    @cached_property
+    def widths(self) -> Positions:
+        return np.diff(self.firsts)
+
+    @cached_property
+    def filled(self) -> Positions:
+        return np.flatnonzero(np.diff(self.bounds[self.firsts]) > self.widths)
+
+    def row(self, row: int) -> list[str]:
+        bounds = self.bounds[self.firsts[row] : self.firsts[row + 1] + 1].tolist()
+        return [self._cell(start + 1, end) for start, end in zip(bounds, bounds[1:], strict=False)]
+
+    def column(self, column: int, rows: Positions) -> Column:
+        cells = self.firsts[rows] + column
+        starts = self.bounds.take(cells, mode="clip") + 1
+        ends = self.bounds[1:].take(cells, mode="clip")
+        if self._narrowest <= column:
+            ends = np.where(self.widths[rows] > column, ends, starts)
+        characters = np.frombuffer(self.text, np.uint8)
+        if self._has_padding:
+            starts += (characters[starts] == _SPACE) & (starts < ends)
+            quoted = (characters[starts] == _QUOTE) & (characters[ends - 1] == _QUOTE)
+            quoted &= ends - starts > 1
+            found = self._gather(starts + quoted, ends - quoted)
+            if found is not None and _QUOTE not in found.cells.view(np.uint8):
+                return found
+        elif (found := self._gather(starts, ends)) is not None:
+            return found
+        return Column(np.array(list(map(self._cell, starts.tolist(), ends.tolist())), object))
+
+    def place(self, row: int, column: int | None = None) -> str:
+        breaks = self.text.count(b"\n", 0, self.bounds[self.firsts[row]] + 1)
+        return f"line {breaks + 1}"
+
+    @cached_property
+    def _narrowest(self) -> int:
+        return int(self.widths.min())
+
+    @cached_property
+    def _has_padding(self) -> bool:
+        return b'"' in self.text or b" " in self.text
+
+    def _cell(self, start: int, end: int) -> str:
+        text = tidy(self.text[start:end].decode(errors="replace"))
+        if len(text) > 1 and text[0] == text[-1] == '"':
+            return text[1:-1].replace('""', '"').strip()
+        # Exports write ="01001" to keep a spreadsheet from dropping the zero.
+        return text[2:-1] if text.startswith('="') and text.endswith('"') else text
+
+    def _gather(self, starts: Positions, ends: Positions) -> Column | None:
+        """The cells as bytes of one width, copied eight at a time; None if one is long."""
+        lengths = ends - starts
+        longest = int(lengths.max(initial=1))
+        if longest > LONGEST_VALUE:
+            return None
+        words = np.ndarray(len(self.text) - 7, "<u8", self.text, strides=(1,))
+        cells = np.empty((len(starts), -(-longest // 8)), "<u8")
+        for word in range(cells.shape[1]):
+            kept = _FIRST_BYTES_OF_WORD.take(lengths - 8 * word, mode="clip")
+            np.bitwise_and(words[8 * word :][starts], kept, out=cells[:, word])
+        return Column(cells.view(f"S{8 * cells.shape[1]}").ravel())
+
+
+def split_text(text: bytes) -> TextGrid:
+    """The cells of UTF-8 text."""
+    if b"\r" in text:
+        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if declared := _DECLARED.match(text):
+        separator, text = declared[1], text[declared.end() :]
+    else:
+        separator = _find_separator(text)
+    if separator == b" ":
+        pieces = re.split(rb'("[^"\n]*")', re.sub(rb"(?m)^ +|(?<! ) ++$", b"", text))
+        pieces[::2] = [re.sub(rb" +", b"\t", piece) for piece in pieces[::2]]
+        separator, text = b"\t", b"".join(pieces)
+    # The padding lets `_gather` read whole words at the end.
+    text += (b"" if text.endswith(b"\n") else b"\n") + bytes(LONGEST_VALUE + 8)
+    characters = np.frombuffer(text, np.uint8)
+    is_end = (characters == separator[0]) | (characters == _NEWLINE)
+    if b'"' in text:
+        is_end &= ~_inside_quotes(text, characters, separator)
+    ends = np.flatnonzero(is_end)
+    firsts = np.flatnonzero(characters[ends] == _NEWLINE) + 1
+    return TextGrid(text, separator.decode(), np.append(-1, ends), np.append(0, firsts))
+
+
+def _inside_quotes(text: bytes, characters: Characters, separator: bytes) -> np.ndarray:
+    toggles = characters == _QUOTE
+    quotes = np.flatnonzero(toggles)
+    edge = np.zeros(256, bool)
+    edge[[0, _QUOTE, _NEWLINE, separator[0]]] = True
+    before, after = characters[quotes[::2] - 1], characters[quotes[1::2] + 1]
+    if len(quotes) % 2 or not (edge[before].all() and edge[after].all()):
+        # Some quote is part of a cell's text, as in 5" or "so-called" cases.
+        ends = re.escape(separator) + rb"\n"
+        toggles[:] = False
+        for cell in re.finditer(rb"(?<![^%b]) *+%b *+(?=[%b])" % (ends, _QUOTED, ends), text):
+            toggles[cell.start()] = toggles[cell.end() - 1] = True
+    return np.logical_xor.accumulate(toggles)
+
+
+def _find_separator(text: bytes) -> bytes:
+    """The character that splits most of the first lines into the same number of cells."""
+    head = re.sub(_QUOTED, b"q", text[:500_000].lstrip(b"\n"))
+    lines = [line for line in head.split(b"\n", 200)[:200] if line.strip() and line[0] != ord("#")]
+
+    def agreeing(separator: bytes) -> list[bytes]:
+        counts = [line.count(separator) for line in lines]
+        usual = Counter(filter(None, reversed(counts))).most_common(1)
+        return [line for line, n in zip(lines, counts, strict=True) if usual and n == usual[0][0]]
+
+    commas = agreeing(b",")
+    rival = max((b"\t", b";", b"|"), key=lambda separator: len(agreeing(separator)))
+    rivals = agreeing(rival)
+    # Commas are also decimal marks, but not in a header.
+    if rivals and len(rivals) >= len(commas) / (1 if b"," in rivals[0] else 2):
+        return rival
+    if 2 * len(commas) <= len(lines):
+        ends = [line.split()[1:][-1:] for line in lines]
+        if 2 * sum(is_number(end[0].decode("latin-1")) for end in ends if end) > len(lines):
+            return b" "
+    return b","

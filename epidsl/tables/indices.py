@@ -1,0 +1,104 @@
+"""The labels of an index, from a column."""
+
+from __future__ import annotations
+
+import re
+import warnings
+
+import numpy as np
+
+from epidsl import limits
+from epidsl.errors import EpiWarning
+from epidsl.ir.expressions import Label
+from epidsl.ir.program import DataSource
+from epidsl.tables.column import Column
+from epidsl.tables.labels import columns_named, refuse_repeats, select_rows
+from epidsl.tables.numbers import parse_numbers
+from epidsl.tables.source import open_page
+from epidsl.tables.spelling import fold, is_total, listing, quote
+from epidsl.tables.table import Table
+from epidsl.tables.values import holds_numbers
+
+_PLAINLY_A_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?", re.ASCII)
+_PLAINLY_A_HEADER = re.compile(r"(.*[ _])?(name|label|id|code|group|age|region|county|state)s?")
+
+
+def read_labels(source: DataSource, column: str | None) -> tuple[Label, ...]:
+    """The labels in a column, in the file's order: all text, or all numbers where they plainly are.
+
+    Without a name, the column is the table's only one, or its only one of text.
+    """
+    names = columns_named(source, column)
+    page = open_page(source, names)
+    table = select_rows(page.table(names), source.where)
+    at = _only_label_column(table) if column is None else table.find(column)
+    if len(table) > limits.INDEX_LENGTH:
+        raise table.error(
+            f"the table has {len(table):,} rows, and an index has at most"
+            f" {limits.INDEX_LENGTH:,} labels. Keep fewer with `where` in a `data` line."
+        )
+    table = _without_total(_without_empty_rows(table, at), at)
+    distinct, codes = table.column(at).distinct
+    texts = [distinct[code].removesuffix("T00:00:00") for code in codes.tolist()]
+    labels = _as_numbers(texts) or tuple(texts)
+    keys = [fold(label) if isinstance(label, str) else label for label in labels]
+    first_rows = dict(zip(reversed(keys), range(len(keys) - 1, -1, -1), strict=True))
+    refuse_repeats(table, np.array([first_rows[key] for key in keys]), [at], None)
+    if page.guessed_encoding and (foreign := [text for text in texts if not text.isascii()]):
+        warnings.warn(
+            f"{table.title}: the file does not say its encoding. Read as {page.guessed_encoding},"
+            f" it has the labels {listing(foreign, 3)}. If they are wrong, save it as UTF-8.",
+            EpiWarning,
+            stacklevel=2,
+        )
+    return labels
+
+
+def _only_label_column(table: Table) -> int:
+    used = [at for at in range(table.width) if any(table.head().column(at).distinct[0])]
+    texts = [at for at in used if not holds_numbers(table, at)]
+    found = texts or used
+    if len(found) != 1:
+        raise table.error(
+            "name the column that holds the labels, as in"
+            f" `table(file, {quote(table.names[found[0]] if found else 'name')})`."
+            f" The columns are {listing(table.names)}."
+        )
+    name = table.names[found[0]]
+    if used == texts and not _PLAINLY_A_HEADER.fullmatch(fold(name)):
+        raise table.error(
+            f"{quote(name)} may be the column's name or its first label. If it is the name, write"
+            f" `table(file, {quote(name)})`. If not, add a header row."
+        )
+    return found[0]
+
+
+def _without_empty_rows(table: Table, column: int) -> Table:
+    texts, codes = table.column(column).distinct
+    empty = np.array([not text for text in texts])[codes]
+    for row in np.flatnonzero(empty).tolist():
+        if any(table.grid.row(int(table.rows[row]))):
+            raise table.error("the label is missing. Write one, or remove the row.", row, column)
+    return table.keep(~empty)
+
+
+def _without_total(table: Table, column: int) -> Table:
+    """Leave out a first or last row that is called a total and is the sum of the others."""
+    for row in (len(table) - 1, 0):
+        if len(table) > 1 and is_total(table.column(column).text(row)):
+            others = np.arange(len(table)) != row
+            for at in range(table.width):
+                values = parse_numbers(table.column(at), ".").values
+                if np.isclose(np.nansum(values[others]), values[row], rtol=1e-3, atol=0):
+                    return table.keep(others)
+    return table
+
+
+def _as_numbers(texts: list[str]) -> tuple[Label, ...]:
+    """Nothing unless all are numbers. A code with a leading zero is no number."""
+    if not all(map(_PLAINLY_A_NUMBER.fullmatch, texts)):
+        return ()
+    values = parse_numbers(Column(np.array(texts, object)), ".").values
+    if len(set(values.tolist())) < len(set(texts)) and any(values % 1):
+        return ()  # 1.1 and 1.10 are two codes.
+    return tuple(values.tolist() if any(values % 1) else values.astype(int).tolist())

@@ -1,0 +1,206 @@
+"""Matching the text of cells to the labels of an index, and rows to a `where`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from epidsl.ir.expressions import Index, Label
+from epidsl.ir.program import DataSource
+from epidsl.tables.column import Column, Positions
+from epidsl.tables.spelling import fold, listing, quote, spell, suggestion
+from epidsl.tables.table import Table, loose
+from epidsl.tables.values import holds_numbers
+
+_PLAIN_NUMBER = re.compile(r"[-+]?\d{1,15}([.,](\d{1,2}|\d{4,})|\.\d{3})?(e[-+]?\d+)?", re.ASCII)
+
+
+@dataclass(frozen=True, eq=False)
+class Matcher:
+    """Finds a label by its very text, or else in another case, or else as the same number."""
+
+    index: Index
+
+    def position(self, text: str) -> int:
+        """-1 if the index has no such label."""
+        found = self._exact.get(text)
+        return self._by_key.get(key_of(text), -1) if found is None else found
+
+    def positions(self, column: Column) -> Positions:
+        texts, codes = column.distinct
+        return np.array([self.position(text) for text in texts], np.intp)[codes]
+
+    def rows_of_every_label(
+        self, table: Table, column: int, value: int | None
+    ) -> tuple[Table, Positions]:
+        """The one row of each label, and the label's position. Other rows are left out."""
+        positions = self.positions(table.column(column))
+        absent = np.setdiff1d(np.arange(len(self.index)), positions)
+        if len(absent):
+            missing = [self.index.labels[at] for at in absent.tolist()]
+            unused = [text for text in table.column(column).distinct[0] if self.position(text) < 0]
+            raise table.error(
+                f"no row has {listing(missing, 6)} of `{self.index.name}`."
+                f"{suggestion(missing[0], unused)} Add a row for each label, or spell it as the"
+                " model does.",
+                column=column,
+            )
+        table, positions = table.keep(positions >= 0), positions[positions >= 0]
+        refuse_repeats(table, positions, [column], value)
+        return table, positions
+
+    @cached_property
+    def _exact(self) -> dict[str, int]:
+        return {spell(label): at for at, label in enumerate(self.index.labels)}
+
+    @cached_property
+    def _by_key(self) -> dict[str | float, int]:
+        found: dict[str | float, int] = {}
+        for text, at in self._exact.items():
+            key = key_of(text)
+            found[key] = -1 if key in found else at
+        return found
+
+
+def key_of(text: str) -> str | float:
+    """What is left of a label when its spelling is set aside."""
+    text = fold(text).removesuffix("t00:00:00")
+    return float(text.replace(",", ".")) if _PLAIN_NUMBER.fullmatch(text) else text
+
+
+def select_rows(table: Table, where: Sequence[tuple[str, Label]]) -> Table:
+    """The rows that meet every condition."""
+    for count, (name, value) in enumerate(where):
+        column = table.find(name)
+        texts, codes = table.column(column).distinct
+        wanted = key_of(spell(value))
+        chosen = np.array([key_of(text) == wanted for text in texts])[codes]
+        if not chosen.any():
+            known = [text for text in dict.fromkeys(texts) if text]
+            rows = "none of the rows that the earlier conditions keep" if count else "no row"
+            raise table.error(
+                f"{rows} has {quote(value)}.{suggestion(value, known)}"
+                f" The column holds {listing(known) or 'nothing'}.",
+                column=column,
+            )
+        table = table.keep(chosen)
+    return table
+
+
+def columns_named(source: DataSource, column: str | None) -> list[str]:
+    """The names that the header must have."""
+    return [*([] if column is None else [column]), *(name for name, _ in source.where)]
+
+
+def find_label_columns(
+    table: Table, matchers: Sequence[Matcher], taken: Sequence[int], *, value_follows: bool = False
+) -> list[int]:
+    """The column of each index: the one named after it, or else the one that holds its labels.
+
+    An index that is used twice takes its columns from left to right. `value_follows` says that a
+    column of values may yet be among them, after the labels.
+    """
+    names = [matcher.index.name for matcher in matchers]
+    groups = {matcher.index.name: matcher for matcher in matchers}
+    chosen: dict[str, list[int]] = {}
+    for name in groups:
+        named = [at for at in table.named(name) if at not in taken]
+        if len(named) != names.count(name):
+            alike = [at for at, own in enumerate(table.names) if loose(name) in _words(own)]
+            named = [at for at in alike if at not in taken and _held(table, at, groups[name])[0]]
+        if len(named) == names.count(name):
+            chosen[name] = named
+    for name, matcher in groups.items():
+        if name in chosen:
+            continue
+        used = {*taken, *(at for columns in chosen.values() for at in columns)}
+        scores = {at: _held(table, at, matcher) for at in range(table.width) if at not in used}
+        later = [groups[own] for own in groups if own not in chosen and own != name]
+        spare = value_follows + sum(
+            any(_held(table, at, other) == score and score[0] for at, score in scores.items())
+            for other in later
+        )
+        chosen[name] = _holding(table, matcher, scores, names.count(name), spare, len(names) > 1)
+    return [chosen[name].pop(0) for name in names]
+
+
+def _words(name: str) -> list[str]:
+    return [*re.findall(r"[^\W\d_]+", fold(name)), loose(name).rstrip("0123456789.")]
+
+
+def _held(table: Table, column: int, matcher: Matcher) -> tuple[int, float]:
+    """How many of the index's labels a column holds, and the share of its texts that are such."""
+    if len(table) > 20_000 and isinstance(matcher.index.labels[0], str):
+        head = table.head()
+        if holds_numbers(head, column) and not _held(head, column, matcher)[0]:
+            return 0, 0.0
+    found = [matcher.position(text) for text in table.column(column).distinct[0] if text]
+    return len(set(found) - {-1}), 1 - found.count(-1) / max(len(found), 1)
+
+
+def _holding(
+    table: Table,
+    matcher: Matcher,
+    scores: dict[int, tuple[int, float]],
+    needed: int,
+    spare: int,
+    sparse: bool,
+) -> list[int]:
+    index = matcher.index
+    # A list of pairs need not use every label, so there only foreign texts count against a column.
+    ranks = {at: score[1:] if sparse else score for at, score in scores.items() if score[0]}
+    ranked = sorted(ranks, key=ranks.__getitem__, reverse=True)
+    if len(ranked) < needed:
+        few = "no column holds" if not ranked else f"{needed} columns must hold"
+        names = [name for name in table.names if name]
+        raise table.error(
+            f"{few} the labels of `{index.name}`, which are {listing(index.labels, 6)}."
+            " Rows are matched by their labels, never by position: add a column named"
+            f" {quote(index.name)}, or spell the labels as the model does."
+            + (f" The columns are {listing(names)}." if names else "")
+        )
+    last = ranked[needed - 1]
+    tied = [at for at in ranked[needed:] if ranks[at] == ranks[last]]
+    own = matcher.positions(table.column(last))
+    rivals = [at for at in tied if (matcher.positions(table.column(at)) != own).any()]
+    if len(rivals) > spare:
+        advice = f"Name the right one {quote(index.name)}."
+        if needed > 1:
+            advice = f'Name the right ones "{index.name}1", "{index.name}2" and so on.'
+        raise table.error(
+            f"columns {table.heading(last)} and {table.heading(rivals[0])} both hold labels of"
+            f" `{index.name}`. {advice}"
+        )
+    return sorted(ranked[:needed])
+
+
+def refuse_repeats(
+    table: Table, keys: Positions, columns: Sequence[int], value: int | None
+) -> None:
+    """Refuse two rows with the same key, which the cells of `columns` gave."""
+    if (keys[1:] > keys[:-1]).all() or np.diff(np.sort(keys)).all():
+        return
+    order = np.argsort(keys, kind="stable")
+    second = int(order[1:][np.diff(keys[order]) == 0].min())
+    first = int((keys == keys[second]).argmax())
+    pair = table.keep(np.array([first, second]))
+    advice = "Remove one of the two rows, or add them up."
+    differing = [
+        at
+        for at, name in enumerate(table.names)
+        if name and at != value and at not in columns
+        if pair.column(at).text(0) != pair.column(at).text(1)
+    ]
+    if groups := [at for at in differing if not holds_numbers(table, at)]:
+        condition = f"where {table.heading(groups[0])} == {quote(pair.column(groups[0]).text(0))}"
+        advice = f"If the file holds several groups, keep one with `{condition}` in a `data` line."
+    elif differing:
+        advice += " If the file holds several groups, keep one with `where` in a `data` line."
+    shown = listing([pair.column(at).text(1) for at in columns])
+    raise table.error(
+        f"{shown} is repeated from {table.place(first)}. {advice}", second, columns[0]
+    )

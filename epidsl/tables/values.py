@@ -1,0 +1,90 @@
+"""The numbers of a table's column, with the decimal mark that the file itself shows."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from epidsl.errors import EpiWarning
+from epidsl.ir.expressions import Array
+from epidsl.tables.numbers import Numbers, parse_numbers
+from epidsl.tables.spelling import quote
+from epidsl.tables.table import Table
+
+_ROWS_OF_EVIDENCE = 20_000
+_USUAL_MARK = {",": ".", ";": ","}
+
+
+def read_numbers(table: Table, column: int, *, complete: bool = False) -> Array:
+    """NaN stands for a missing value, which is an error if the column must be `complete`."""
+    cells = table.column(column)
+    numbers = parse_numbers(cells)
+    if numbers.bad.any():
+        row = int(numbers.bad.argmax())
+        advice = "Write a finite number" + ("." if complete else ", or leave the cell empty.")
+        raise table.error(f"{quote(cells.text(row))} is not a number. {advice}", row, column)
+    if len(numbers.marks) > 1:
+        first, second = sorted(numbers.marks.values())
+        raise table.error(
+            f"{quote(cells.text(second))} has another decimal mark than {quote(cells.text(first))}"
+            f" in {table.place(first)}. Use one mark throughout the column.",
+            second,
+            column,
+        )
+    if numbers.doubtful.any():
+        numbers = parse_numbers(cells, _decimal_mark(table, column, numbers))
+    if complete and (missing := np.isnan(numbers.values)).any():
+        message = "the value is missing. Write a number there, 0 if there is none."
+        raise table.error(message, int(missing.argmax()), column)
+    return numbers.values
+
+
+def holds_numbers(table: Table, column: int) -> bool:
+    """Whether most of the column's first cells that hold anything hold a number."""
+    numbers = parse_numbers(table.head().column(column), ".")
+    return np.count_nonzero(~np.isnan(numbers.values)) > np.count_nonzero(numbers.bad)
+
+
+def _decimal_mark(table: Table, column: int, numbers: Numbers) -> str:
+    """The mark that this column proves, or else the rest of the file, or else its separator."""
+    if numbers.marks:
+        return next(iter(numbers.marks))
+    whole = replace(table, rows=table.body[:_ROWS_OF_EVIDENCE])
+    marks = set(parse_numbers(whole.column(column)).marks) or _marks_of(whole)
+    if len(marks) == 1:
+        return marks.pop()
+    cells, rows = table.column(column), np.flatnonzero(numbers.doubtful)
+    texts = {cells.text(row) for row in rows[:_ROWS_OF_EVIDENCE]}
+    row, separator = int(rows[0]), table.grid.separator
+    text = cells.text(row)
+    if all("." in other for other in texts):
+        if separator != ";":
+            return "."
+    elif len(texts) > 1 and separator in _USUAL_MARK and not any("." in other for other in texts):
+        meaning = "a thousands separator" if separator == "," else "a decimal mark"
+        warnings.warn(
+            f"{table.locate(row, column)}: the comma in {quote(text)} is read as {meaning}, as is"
+            f" usual where {quote(separator)} separates cells. If that is wrong, save the file with"
+            " decimal points and without thousands separators.",
+            EpiWarning,
+            stacklevel=2,
+        )
+        return _USUAL_MARK[separator]
+    large, small = text.replace(",", "").replace(".", ""), text.replace(",", ".")
+    raise table.error(
+        f"{quote(text)} may mean {large} or {small}, and nothing else in the file shows which."
+        f" Write it as {large} or as {small}0.",
+        row,
+        column,
+    )
+
+
+def _marks_of(table: Table) -> set[str]:
+    marks: set[str] = set()
+    for column in range(min(table.width, 200)):
+        numbers = parse_numbers(table.column(column))
+        if numbers.bad.sum() <= len(table) / 4:
+            marks.update(numbers.marks)
+    return marks

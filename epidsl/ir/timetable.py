@@ -1,0 +1,95 @@
+"""Switches that depend on time alone, and so are known before the solver gets there.
+
+Between two stops, an expression of `t`, `floor`, `mod`, `abs`, `min`, `max`, `if` and series is a
+straight line. Extending that line shows when the next switch comes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from epidsl.ir import graph
+from epidsl.ir.derivatives import jvp
+from epidsl.ir.graph import apply, where
+from epidsl.ir.node import Node, dependents, ordered
+from epidsl.ir.operations import COMPARISONS, ELEMENTWISE
+
+
+@dataclass(frozen=True, eq=False)
+class Timetable:
+    """The graphs with each such switch held as it is at `probe`, and the time when one next flips."""
+
+    graphs: list[Node]
+    next_switch: Node
+
+
+def hold_switches(graphs: Sequence[Node], time: Node, state: Node, probe: Node) -> Timetable:
+    """`probe` is a time just after the last stop."""
+    timed, stateful = dependents(graphs, [time]), dependents(graphs, [state])
+    new: dict[Node, Node] = {}
+    lines, curves = {time}, set()
+    switches: list[Node] = []
+
+    def at_probe(node: Node) -> Node:
+        return graph.substitute([node], {time: probe})[0]
+
+    def stop_at(line: Node, above: Node | float = 0.0, below: Node | float = 0.0) -> None:
+        """Stop when the line rises to `above` or falls to `below`."""
+        (slope,) = jvp([line], {time: 1.0})
+        wait = (where(slope > 0, above, below) - at_probe(line)) / slope
+        switches.append(graph.smallest(where(wait > 0, probe + wait, math.inf)))
+
+    def held(node: Node, args: list[Node]) -> Node | None:
+        x, y = args[0], args[-1]
+        match node.op:
+            case op if op in COMPARISONS:
+                stop_at(x - y)
+                return at_probe(apply(op, x, y))
+            case "floor":
+                level = apply("floor", at_probe(x))
+                stop_at(x, level + 1, level)
+                return level
+            case "search":
+                passed = graph.search(x, at_probe(y))
+                stop_at(y, graph.pick(x, passed), graph.pick(x, passed - 1))
+                return passed
+            case "abs":
+                stop_at(x)
+                return where(at_probe(x) < 0, -x, x)
+            case "min" | "max":
+                stop_at(x - y)
+                return where(at_probe(x < y if node.op == "min" else y < x), x, y)
+            case "mul" | "pow" if node.op == "pow" or x is y:
+                stop_at(x)  # the middle of a narrow bell, which a long step would miss
+        return None
+
+    for node in ordered(graphs):
+        args = [new[arg] for arg in node.args]
+        new[node] = graph.rebuild(node, args)
+        if node not in timed or node is time:
+            continue
+        straight = [arg in lines for arg in node.args]
+        if any(arg in curves or arg in stateful for arg in node.args):
+            curves.add(node)
+        elif any(straight):
+            if (fixed := held(node, args)) is not None:
+                new[node] = fixed
+                if node.op in ("abs", "min", "max"):
+                    lines.add(node)
+            else:
+                (lines if _stays_straight(node, straight) else curves).add(node)
+    next_switch = graph.smallest(graph.concat(switches))
+    return Timetable([new[node] for node in graphs], next_switch)
+
+
+def _stays_straight(node: Node, straight: list[bool]) -> bool:
+    match node.op:
+        case "mul" | "matmul":
+            return not all(straight)
+        case "div" | "pick":
+            return not straight[1]
+        case "where" | "solve":
+            return not straight[0]
+    return node.op in ("add", "sub", "neg") or node.op not in (*ELEMENTWISE, "amax")

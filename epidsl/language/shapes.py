@@ -1,0 +1,186 @@
+"""The indices of each name, and the variables that each statement ranges over."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from math import prod
+
+from epidsl import limits
+from epidsl.ir.expressions import Bound, Index
+from epidsl.language.expressions import Resolver
+from epidsl.language.labels import index_of, is_text
+from epidsl.language.report import Code, Refusal
+from epidsl.language.subscripts import check_count, names_in, variable, warn_of_shadow
+from epidsl.language.symbols import VALUES, Scope, check_size, seen_at
+from epidsl.language.syntax import Node, Syntax, Token, bare_name, name_of, subscripts_of
+
+Ranging = tuple[Scope, tuple[Bound, ...]]
+"""A statement's scope, and its `over`."""
+
+
+def infer_shapes(resolver: Resolver, flows: list[Node]) -> dict[str, Ranging]:
+    """Give each symbol its indices. Returns what each declaration ranges over."""
+    symbols, report = resolver.symbols, resolver.report
+    declared = {}
+    state_size = 0
+    for symbol in symbols.of_kind("parameter", "compartment", "variable", "let"):
+        with report.recovering():
+            _, over = declared[symbol.name.value] = _declared(resolver, symbol.node.children[0])
+            symbol.indices = tuple(variable.index for variable in over)
+            if symbol.kind in ("compartment", "variable") and state_size <= limits.STATE_SIZE:
+                state_size += prod(map(len, symbol.indices))
+                if state_size > limits.STATE_SIZE:
+                    message = f"the state has more than the limit of {limits.STATE_SIZE:,} numbers"
+                    raise Refusal(Code.LIMIT, symbol.name, message, "use shorter indices")
+    for flow in flows:
+        name = flow.children[0]
+        if name is not None and symbols.kind_of(name_of(name)) == "flow":
+            with report.recovering():
+                _shape_flow(resolver, flow)
+    return declared
+
+
+def ranging(resolver: Resolver, nodes: Iterable[Syntax], scope: Scope) -> Ranging:
+    """Let each free name in the subscripts of `nodes` range over the index of its position.
+
+    A variable that `scope` already has is shared, and is among those returned.
+    """
+    uses = [use for node in nodes for use in _subscript_uses(resolver, node)]
+    for name, index, _ in sorted(uses, key=lambda use: use[2]):
+        if name.value not in scope.variables:
+            if is_text(index) and name.value in index.labels and len(name.value) > 1:
+                message = f'a label is in quotes; did you mean `"{name.value}"`?'
+                raise Refusal(Code.LABEL, name, message, f'write `"{name.value}"`')
+            is_alone = sum(use[0].value == name.value for use in uses) == 1
+            if is_alone and not is_text(index) and resolver.symbols.kind_of(name.value) in VALUES:
+                warn_of_shadow(resolver.symbols, name)
+            scope, _ = scope.bind(name, index)
+    found = {name.value: scope.variables[name.value] for name, _, _ in uses}
+    over = tuple(variable for variable in found.values() if variable is not None)
+    if uses:
+        check_size(over, uses[0][0])
+    return scope, over
+
+
+def flow_ranging(resolver: Resolver, flow: Node, source: Node, scope: Scope) -> Ranging:
+    """A flow ranges over the subscripts of its ends and of its name."""
+    name, _, target, _, amount, _ = flow.children
+    listed = [] if name is None else subscripts_of(name)
+    scope, over = ranging(resolver, [*filter(_is_binding, listed), source, target], scope)
+    scope, kept = listed_ranging(resolver, listed, amount, scope)
+    over += tuple(variable for variable in kept if variable not in over)
+    check_size(over, flow)
+    return scope, over
+
+
+def listed_ranging(
+    resolver: Resolver, listed: list[Syntax], reader: Syntax, scope: Scope | None = None
+) -> Ranging:
+    """The subscripts of a flow's name or an observed column. `reader` shows their indices."""
+    scope = scope or Scope()
+    over: list[Bound] = []
+    for node in listed:
+        if not (_is_binding(node) or bare_name(node)):
+            message = "only names can be subscripts here, as in `[a]` or `[a in age]`"
+            raise Refusal(Code.SUBSCRIPT, node, message)
+        name = node.children[0]
+        if name.value not in scope.variables:
+            scope, _ = scope.bind(name, _index_by_use(resolver, name, [node, reader]))
+        if (found := variable(name, scope)) in over:
+            raise Refusal(Code.DUPLICATE, node, f"`{name.value}` is listed twice")
+        over.append(found)
+    if listed:
+        check_size(over, listed[0])
+    return scope, tuple(over)
+
+
+def kept_by(name: Node | None, scope: Scope) -> tuple[Bound, ...]:
+    """The variables that a flow's name keeps."""
+    listed = [] if name is None else subscripts_of(name)
+    return tuple(variable(node.children[0], scope) for node in listed)
+
+
+def _declared(resolver: Resolver, reference: Node) -> Ranging:
+    scope, over = Scope(), []
+    for node in subscripts_of(reference):
+        if not (_is_binding(node) or bare_name(node)):
+            message = "a declaration's subscript is an index, as in `[age]` or `[a in age]`"
+            fix = 'give one element its own value with `if`, as in `1 if a == "adult" else 0`'
+            raise Refusal(Code.SUBSCRIPT, node, message, fix)
+        name = node.children[0]
+        is_repeated = name.value in scope.variables
+        if is_repeated and _is_binding(node):
+            raise Refusal(Code.DUPLICATE, name, f"two subscripts are named `{name.value}`")
+        index = index_of(resolver, node.children[1] if _is_binding(node) else node)
+        scope, bound = scope.bind(name, index)
+        scope = scope.naming(name.value, None) if is_repeated else scope
+        over.append(bound)
+    check_size(over, reference)
+    return replace(scope, declared=tuple(over)), tuple(over)
+
+
+def _shape_flow(resolver: Resolver, flow: Node) -> None:
+    name, sources = flow.children[:2]
+    symbol = resolver.symbols.named[name_of(name)]
+    for source in sources.children:
+        scope, _ = flow_ranging(resolver, flow, source, Scope())
+        indices = tuple(variable.index for variable in kept_by(name, scope))
+        if symbol.indices is None:
+            symbol.indices = indices
+        elif symbol.indices != indices:
+            before = ", ".join(index.name for index in symbol.indices) or "none"
+            message = (
+                f"flows that share the name `{name_of(name)}` must keep the same indices; "
+                f"the one {seen_at(symbol.name)} keeps {before}"
+            )
+            raise Refusal(Code.SHAPE, name, message)
+
+
+def _index_by_use(resolver: Resolver, name: Token, nodes: list[Syntax]) -> Index:
+    if resolver.symbols.kind_of(name.value) == "index" and not _is_binding(nodes[0]):
+        return resolver.symbols.index(name)
+    uses = [use for node in nodes for use in _subscript_uses(resolver, node)]
+    if not (uses := [use for use in uses if use[0].value == name.value]):
+        message = f"nothing shows which index `{name.value}` ranges over"
+        raise Refusal(Code.FREE_SUBSCRIPT, name, message, f"write `{name.value} in` and its index")
+    return min(uses, key=lambda use: use[2])[1]
+
+
+def _subscript_uses(resolver: Resolver, root: Syntax) -> Iterator[tuple[Token, Index, int]]:
+    """Each free name in a subscript, the index that it suggests, and how weakly it does."""
+    symbols = resolver.symbols
+    pending: list[tuple[Syntax, frozenset[str]]] = [(root, frozenset())]
+    while pending:
+        node, summed = pending.pop()
+        if not isinstance(node, Node) or node.kind == "bindings":
+            continue
+        if node.kind == "binding":
+            yield node.children[0], index_of(resolver, node.children[1]), 0
+        elif node.kind != "reference":
+            if node.kind == "reduction":
+                summed |= {binding.first.value for binding in node.children[2].children}
+            pending.extend((child, summed) for child in reversed(node.children))
+        elif written := subscripts_of(node):
+            if symbols.find(node.children[0], *VALUES).kind == "flow":
+                if symbols.named[name_of(node)].indices is None:
+                    continue
+            indices = symbols.indices_of(name_of(node))
+            check_count(node, indices)
+            for subscript, index in zip(written, indices, strict=True):
+                if _is_binding(subscript):
+                    yield from _subscript_uses(resolver, subscript)
+                    continue
+                is_bare = bare_name(subscript) is not None
+                for name in names_in(subscript):
+                    kind = symbols.kind_of(name.value)
+                    if name.value in summed or name.value == "t":
+                        continue
+                    if kind == "index":
+                        yield name, symbols.index(name), 1
+                    elif is_bare or kind is None:
+                        yield name, index, 2 if is_bare else 3
+
+
+def _is_binding(node: Syntax) -> bool:
+    return bool(node.kind == "binding")

@@ -1,0 +1,173 @@
+"""What each name in a model stands for, and which subscript variables are in sight."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import count
+from math import prod
+from typing import Any
+
+from epidsl import limits
+from epidsl.ir.expressions import Bound, Index, Place, shape_of
+from epidsl.ir.program import DataSource, Declaration, Horizon
+from epidsl.language.includes import Files
+from epidsl.language.report import Code, Consequence, Refusal, Report, closest
+from epidsl.language.syntax import Node, Token, members, of_kind
+
+VALUES = ("parameter", "compartment", "variable", "let", "flow")
+_RESERVED = {"t": "time", "inf": "infinity", "outside": "what lies beyond the compartments"}
+_NOUNS = {"let": "a `let`", "index": "an index", "data": "a data file"}
+
+
+@dataclass
+class Symbol:
+    """`indices` stays None until the shape is known, and for good if it has an error."""
+
+    kind: str
+    name: Token
+    node: Node
+    indices: tuple[Index, ...] | None = None
+
+
+@dataclass
+class Symbols:
+    report: Report
+    files: Files
+    named: dict[str, Symbol] = field(default_factory=dict)
+    indices: dict[str, Index] = field(default_factory=dict)
+    data: dict[str, DataSource] = field(default_factory=dict)
+    horizon: Horizon | None = None
+    is_horizon_broken: bool = False
+
+    def of_kind(self, *kinds: str) -> list[Symbol]:
+        return [symbol for symbol in self.named.values() if symbol.kind in kinds]
+
+    def kind_of(self, name: str) -> str | None:
+        return self.named[name].kind if name in self.named else None
+
+    def find(self, name: Token, *kinds: str, fix: str = "") -> Symbol:
+        """The symbol of a name that must be of one of these kinds."""
+        symbol = self.named.get(name.value)
+        if symbol is None:
+            raise self.unknown(name, [other.name.value for other in self.of_kind(*kinds)])
+        if symbol.kind not in kinds:
+            wanted = "a value" if kinds == VALUES else " or ".join(map(noun, kinds))
+            message = f"`{name.value}` is {noun(symbol.kind)}, but {wanted} is needed here"
+            raise Refusal(Code.WRONG_KIND, name, message, fix)
+        return symbol
+
+    def unknown(self, name: Token, candidates: Iterable[str]) -> Refusal | Consequence:
+        if name.value in self.report.doubtful_names or self.report.is_full:
+            return Consequence()
+        if name.value in _RESERVED:
+            message = f"`{name.value}` is {_RESERVED[name.value]}, and cannot stand here"
+            return Refusal(Code.WRONG_KIND, name, message)
+        message = f"`{name.value}` is not declared"
+        if match := closest(name.value, candidates):
+            message += f"; did you mean `{match}`?"
+        return Refusal(Code.UNKNOWN_NAME, name, message, f"write `{match}`" if match else "")
+
+    def indices_of(self, name: str) -> tuple[Index, ...]:
+        indices = self.named[name].indices
+        if indices is None:
+            raise Consequence
+        return indices
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        return tuple(map(len, self.indices_of(name)))
+
+    def index(self, name: Token) -> Index:
+        self.find(name, "index")
+        if name.value not in self.indices:
+            raise Consequence
+        return self.indices[name.value]
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The subscript variables in sight, by their written names. None marks an ambiguous name."""
+
+    variables: Mapping[str, Bound | None] = field(default_factory=dict)
+    taken: frozenset[str] = frozenset()
+    declared: tuple[Bound, ...] | None = None
+    """In a declaration, the variables that a list or a table is laid out along."""
+    whole: tuple[Bound, ...] = ()
+    """In `sum(I)`, the subscripts of an array that is named without any."""
+    replaced: Declaration | None = None
+    """In a scenario, the declaration that a parameter's own name still means."""
+    positions_in: Index | None = None
+    """In a subscript of an index of text, where labels count as their positions."""
+
+    def fresh(self, name: str, index: Index, place: Place) -> tuple[Scope, Bound]:
+        """A variable that hides no other in the IR, and that the model cannot name yet."""
+        names = (name if number == 1 else f"{name}_{number}" for number in count(1))
+        variable = Bound(next(one for one in names if one not in self.taken), index, place=place)
+        return replace(self, taken=self.taken | {variable.name}), variable
+
+    def naming(self, name: str, variable: Bound | None) -> Scope:
+        return replace(self, variables={**self.variables, name: variable})
+
+    def bind(self, name: Token, index: Index) -> tuple[Scope, Bound]:
+        check_name(name)
+        scope, variable = self.fresh(name.value, index, name.place)
+        return scope.naming(name.value, variable), variable
+
+
+def declare_names(statements: list[Node], files: Files, report: Report) -> Symbols:
+    symbols = Symbols(report, files)
+    for statement in statements:
+        for kind, name, node in _declared_by(statement):
+            with report.recovering():
+                check_name(name)
+                first = symbols.named.setdefault(name.value, Symbol(kind, name, node))
+                if first.node is not node and not kind == first.kind == "flow":
+                    message = f"`{name.value}` is already {noun(first.kind)}, {seen_at(first.name)}"
+                    if kind != first.kind:
+                        first.kind = "clash"
+                    raise Refusal(Code.DUPLICATE, name, message, "rename or remove one of them")
+    for symbol in symbols.of_kind("clash"):
+        del symbols.named[symbol.name.value]
+        report.doubtful_names.add(symbol.name.value)
+    return symbols
+
+
+def flow_statements(statements: list[Node]) -> list[Node]:
+    """The flows, and the moves of events."""
+    events = of_kind(statements, "at", "every", "when")
+    return members(of_kind(statements, "flows") + [event.children[-1] for event in events], "flow")
+
+
+def _declared_by(statement: Node) -> list[tuple[str, Token, Node]]:
+    match statement.kind:
+        case "index" | "data":
+            return [(statement.kind, statement.children[0], statement)]
+        case "parameters" | "compartments" | "variables" | "let":
+            kind, nodes = statement.kind.removesuffix("s"), members([statement], "declaration")
+        case _:
+            kind, nodes = "flow", flow_statements([statement])
+    return [(kind, node.children[0].children[0], node) for node in nodes if node.children[0]]
+
+
+def check_name(name: Token) -> None:
+    if name.value in _RESERVED:
+        message = f"`{name.value}` always means {_RESERVED[name.value]}, and cannot be declared"
+        raise Refusal(Code.RESERVED, name, message, "choose another name")
+
+
+def check_size(over: Iterable[Bound], where: Any) -> None:
+    shape = shape_of(tuple(over))
+    if prod(shape) > limits.ARRAY_ELEMENTS or len(shape) > 30:
+        sizes = " × ".join(f"{length:,}" for length in shape)
+        message = f"this has {sizes} elements, more than the limit of {limits.ARRAY_ELEMENTS:,}"
+        fix = "use shorter indices, or sum over one index at a time in a `let`"
+        raise Refusal(Code.LIMIT, where, message, fix)
+
+
+def noun(kind: str) -> str:
+    return _NOUNS.get(kind, f"a {kind}")
+
+
+def seen_at(where: Any) -> str:
+    place = where if isinstance(where, Place) else where.place
+    return f"on line {place.line}" + ("" if place.file == "<model>" else f" of {place.file}")

@@ -1,0 +1,114 @@
+"""The `time` statement, units of time and dates."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from datetime import date
+from typing import TYPE_CHECKING
+
+from epidsl import limits
+from epidsl.ir.expressions import Apply, Expr, Number
+from epidsl.ir.program import DAYS_IN, Horizon
+from epidsl.language.report import Code, Consequence, Refusal
+from epidsl.language.symbols import Symbols
+from epidsl.language.syntax import Node, Syntax
+
+if TYPE_CHECKING:
+    from epidsl.language.expressions import Resolver
+
+WITH_UNIT = ("duration", "frequency")
+
+
+def declare_horizon(resolver: Resolver, statement: Node) -> None:
+    symbols = resolver.symbols
+    start, end, step, origin = statement.children
+    try:
+        for part in filter(None, (start, end, step)):
+            if part.kind == "frequency":
+                raise Refusal(Code.UNIT, part, "a time is not a rate", "remove `per`")
+        units = [_unit(part) for part in (end, start, step) if part and part.kind == "duration"]
+        unit = units[0] if units else "days" if origin else None
+        # The bounds may hold units and dates, which need this much of the horizon.
+        horizon = Horizon(0.0, 0.0, None, unit, _date(origin) if origin else None)
+        symbols.horizon = horizon
+        first, last = (resolver.constant(part, "the horizon") for part in (start, end))
+        spacing = resolver.constant(step, "the output step") if step else None
+        symbols.horizon = replace(horizon, start=first, end=last, step=spacing)
+        _check(symbols.horizon, statement)
+    except (Refusal, Consequence):
+        symbols.is_horizon_broken = True
+        raise
+
+
+def converted(symbols: Symbols, value: Expr, quantity: Node) -> Expr:
+    """`value`, which is in the unit of `quantity`, in the model's unit of time."""
+    if symbols.is_horizon_broken:
+        raise Consequence
+    if symbols.horizon is None or symbols.horizon.unit is None:
+        message = "a unit needs the model's own unit of time to be converted to"
+        fix = f"give `time` a unit, as in `time 0 to 100 {_unit(quantity)}`"
+        raise Refusal(Code.UNIT, quantity.children[1], message, fix)
+    above, below = DAYS_IN[_unit(quantity)], DAYS_IN[symbols.horizon.unit]
+    if quantity.kind == "frequency":
+        above, below = below, above
+    place = quantity.place
+    if above == below:
+        return value
+    if isinstance(value, Number):
+        return Number(value.value * above / below, place=place)
+    return Apply("mul", (value, Number(above / below, place=place)), place=place)
+
+
+def model_unit(symbols: Symbols, quantity: Syntax) -> str:
+    """The unit of a declared value once it is converted."""
+    unit = symbols.horizon and symbols.horizon.unit
+    if not unit or quantity is None or quantity.kind not in WITH_UNIT:
+        return ""
+    return unit if quantity.kind == "duration" else f"1/{unit.removesuffix('s')}"
+
+
+def time_of(symbols: Symbols, call: Node) -> Number:
+    """`date("2020-03-23")`."""
+    from epidsl.tables import time_of_date
+
+    day = _date(call)
+    if symbols.is_horizon_broken:
+        raise Consequence
+    if symbols.horizon is None or symbols.horizon.origin is None:
+        message = "a date needs the date of t = 0"
+        raise Refusal(Code.UNIT, call, message, f'end the `time` statement with `from "{day}"`')
+    return Number(time_of_date(day, symbols.horizon), place=call.place)
+
+
+def _unit(quantity: Node) -> str:
+    return f"{quantity.children[1].value.removesuffix('s')}s"
+
+
+def _date(node: Syntax) -> date:
+    is_call = node.kind == "call" and node.children[0].value == "date" and len(node.children) == 2
+    text = node.children[1] if is_call else node
+    try:
+        return date.fromisoformat(text.value if text.kind == "STRING" else "")
+    except ValueError:
+        message = 'this is not a date; write a day that exists as "2020-03-23", in quotes'
+        raise Refusal(Code.UNIT, text, message) from None
+
+
+def _check(horizon: Horizon, statement: Node) -> None:
+    _, end, step, _ = statement.children
+    length = horizon.end - horizon.start
+    if not 0 < length < math.inf:
+        message = f"time runs from {horizon.start:g} to {horizon.end:g}, but must end after it starts"
+        raise Refusal(Code.HORIZON, end, message)
+    if horizon.step is None:
+        return
+    if horizon.step <= 0:
+        raise Refusal(Code.HORIZON, step, "the output step must be greater than 0")
+    if length / horizon.step > limits.OUTPUT_TIMES:
+        message = (
+            f"this step gives {length / horizon.step:.3g} output times, "
+            f"more than the limit of {limits.OUTPUT_TIMES:,}"
+        )
+        fix = "use a larger step; it spaces the results, and does not set the solver's accuracy"
+        raise Refusal(Code.LIMIT, step, message, fix)

@@ -1,0 +1,62 @@
+"""The JAX backend: problems compiled by XLA, in float64. JAX is imported on first use."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from epidsl.backend import Evaluator, Integrator, Job
+    from epidsl.ir.expressions import Array
+    from epidsl.ir.node import Node
+    from epidsl.ir.problems import Function, Iteration, System
+
+    Traced = Callable[[Mapping[Node, Any]], list[Any]]
+
+
+class JaxBackend:
+    name = "jax"
+
+    def is_available(self) -> bool:
+        return all(importlib.util.find_spec(name) for name in ("jax", "diffrax"))
+
+    def cost(self, job: Job) -> float:
+        imports, fixed = (1.1, 0.8) if job.kind == "system" else (0.7, 0.15)
+        compiling = job.problems * (fixed + 2e-3 * job.nodes)
+        running = job.members * job.evaluations * (2e-8 + 6e-10 * job.operations)
+        return imports + compiling + running / min(job.members, os.cpu_count() or 1)
+
+    def function(self, function: Function) -> Evaluator:
+        from epidsl_jax import problems
+
+        return problems.evaluator(function)
+
+    def iteration(self, iteration: Iteration) -> Evaluator:
+        from epidsl_jax import problems
+
+        return problems.evaluator(iteration)
+
+    def system(self, system: System) -> Integrator:
+        from epidsl_jax import problems
+
+        return problems.integrator(system)
+
+    def trace_function(self, function: Function) -> Traced:
+        from epidsl_jax import tracing
+
+        return tracing.trace_function(function)
+
+    def trace_iteration(self, loop: Iteration) -> Traced:
+        from epidsl_jax import tracing
+
+        return tracing.trace_iteration(loop)
+
+    def trace_system(self, system: System, times: Array, rtol: float) -> Traced:
+        from epidsl_jax import tracing
+
+        return tracing.trace_system(system, times, rtol)
+
+
+backend = JaxBackend()

@@ -1,0 +1,77 @@
+"""Compiled blocks, kept on disk. A hit needs neither diffrax nor tracing."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+import epidsl.ir
+from epidsl import cache
+from epidsl.ir.problems import Function, Iteration
+from epidsl_jax.layout import Layout, Problem
+
+
+def executable(problem: Problem, layout: Layout, stiff: bool, device: Any) -> jax.stages.Compiled:
+    key = repr((_setting(), str(device), device.device_kind, _identity(problem, layout), stiff))
+    if (stored := cache.read(key)) is not None:
+        with contextlib.suppress(Exception):  # whatever is wrong with it, compiling is the cure
+            return _load(stored, device)
+    from epidsl_jax.blocks import lower
+
+    compiled = lower(problem, layout, stiff, device).compile()
+    with contextlib.suppress(Exception):  # not every platform can serialize
+        cache.write(key, pickle.dumps(serialize_executable.serialize(compiled)))
+    return compiled
+
+
+def _load(stored: bytes, device: Any) -> jax.stages.Compiled:
+    if b"lapack_" in stored:  # JAX links LAPACK only when it lowers a call to it
+        jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
+    return serialize_executable.deserialize_and_load(
+        *pickle.loads(stored), backend=device.client, execution_devices=[device]
+    )
+
+
+def _identity(problem: Problem, layout: Layout) -> tuple[Any, ...]:
+    if isinstance(problem, Function):
+        roles, settings = (), ()
+    elif isinstance(problem, Iteration):
+        roles, settings = (problem.state,), (problem.limit,)
+    else:
+        roles = (problem.time, problem.state, problem.memory, problem.recalled)
+        multiplies = hashlib.sha256(problem.multiplies.tobytes()).hexdigest()
+        settings = (multiplies, problem.slack, problem.most_stops)
+    structure = cache.fingerprint([*layout.own, *layout.shared, *roles, *problem.graphs])
+    return type(problem).__name__, structure, settings, len(layout.own), layout.lanes, layout.times
+
+
+@functools.cache
+def _setting() -> str:
+    """All else on which the machine code depends: this code, the libraries and the processor."""
+    digest = hashlib.sha256()
+    for package in (__file__, epidsl.ir.__file__):
+        for source in sorted(Path(package).parent.glob("*.py")):
+            digest.update(source.read_bytes())
+    versions = [version(name) for name in ("jax", "jaxlib", "diffrax")]
+    flags = os.environ.get("XLA_FLAGS")
+    return repr((digest.hexdigest(), versions, sys.version, flags, _processor()))
+
+
+def _processor() -> str:
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        for line in lines:
+            if line.startswith(("flags", "Features")):
+                return line
+    return f"{platform.node()} {platform.machine()}"

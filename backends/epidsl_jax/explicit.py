@@ -1,0 +1,79 @@
+"""diffrax's Tsit5, with a watch for stiffness."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from epidsl.ir.problems import System
+from epidsl_jax.stepping import SMALLEST, Attempt, Outcome, worst
+
+_SOLVER = diffrax.Tsit5()
+_LAST_TWO_APART = _SOLVER.tableau.a_lower[-1] - np.append(_SOLVER.tableau.a_lower[-2], 0)
+
+_STIFF_STEP = 1.5
+"""A step of this many relaxation times is limited by stability, whose bound is 3.5."""
+_STIFF_STEPS_IN_A_ROW = 30
+
+
+class History(NamedTuple):
+    rate: Array
+    began: Array
+    stages: Array
+    length: Array
+    error: Array
+    strain: Array
+
+
+class Explicit:
+    fits_kernel = True
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+
+    def blank(self) -> History:
+        vector, one = jnp.zeros(self._system.state.shape), jnp.ones(())
+        return History(vector, vector, jnp.zeros((7, len(vector))), one, one, jnp.zeros(()))
+
+    def attempt(self, history: History, step: Attempt) -> Outcome:
+        # The solver sees a step from 0, so that the length is not rounded to the spacing of times.
+        term = diffrax.ODETerm(lambda t, y, _: step.at(step.time + t, y)[self._system.rate])
+        state, errors, dense, (_, rate), _ = _SOLVER.step(
+            term, 0.0, step.length, step.state, None, (step.is_restart, history.rate), False
+        )
+        allowed = lax.stop_gradient(step.allowed(state))
+        error = worst(lax.stop_gradient(errors + 0 * state) / allowed)
+        accepted = error <= 1
+        # Gustafsson's control, which is steady at the edge of stability.
+        logs = jnp.log(jnp.maximum(jnp.stack([error, history.error]), 1e-10))
+        power = jnp.where(accepted, 0.04 * jnp.maximum(logs[1], -9) - 0.17 * logs[0], -logs[0] / 5)
+        growth = jnp.clip(0.9 * jnp.exp(power), 0.1, 10.0)
+        strained = _relaxations(lax.stop_gradient(dense["k"]), allowed) > _STIFF_STEP
+        strain = jnp.maximum(history.strain + accepted * jnp.where(strained, 1.0, -3.0), 0.0)
+        # After a rejection the old rate stays; a restart is repeated until a step is accepted.
+        history = History(
+            jnp.where(accepted, rate, history.rate),
+            step.state,
+            dense["k"],
+            step.length,
+            jnp.where(accepted, error, history.error),
+            jnp.minimum(strain, 2.0 * _STIFF_STEPS_IN_A_ROW),
+        )
+        next_length = lax.stop_gradient(step.length) * growth
+        return Outcome(history, state, accepted, next_length, strain > _STIFF_STEPS_IN_A_ROW)
+
+    def interpolate(self, history: History, state: Array, back: Array) -> Array:
+        dense = _SOLVER.interpolation_cls(
+            t0=0.0, t1=history.length, y0=history.began, y1=state, k=history.stages
+        )
+        return dense.evaluate(history.length - back)
+
+
+def _relaxations(stages: Array, allowed: Array) -> Array:
+    """The step times the fastest rate, from the two stages at its end (Hairer and Wanner, IV.2)."""
+    apart = sum(weight * stage for weight, stage in zip(_LAST_TWO_APART, stages, strict=False))
+    return worst((stages[6] - stages[5]) / allowed) / (worst(apart / allowed) + SMALLEST)

@@ -1,0 +1,257 @@
+"""One member's run of a system, in pieces that can be paused between any two steps."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from epidsl.backend import Status
+from epidsl.ir.problems import TROUGH, System
+from epidsl_jax import guards
+from epidsl_jax.emit import Scope, joined
+from epidsl_jax.layout import STIFF
+from epidsl_jax.stepping import SMALLEST, Attempt, Method
+
+RUNNING = -1
+
+_LONGEST_STEP = 1 / 16
+_FIRST_STEP = 1e-4
+_STEPS_WORTH_A_CHANGE = 3000
+_MOST_CREEPING_STEPS = 20_000
+
+
+class Schedule(NamedTuple):
+    times: Array
+    """May be padded beyond `count`."""
+    count: Any
+    rtol: Any
+
+
+class Progress(NamedTuple):
+    """The integration within a stretch. It keeps its own clock, so that late steps can be short."""
+
+    origin: Array
+    elapsed: Array
+    length: Array
+    is_relaxed: Array
+    creeping: Array
+    history: Any
+
+
+class Run(NamedTuple):
+    status: Array
+    time: Array
+    state: Array
+    memory: Array
+    stop: Array
+    """NaN before the first stretch has begun."""
+    stops: Array
+    recorded: Array
+    recalled: Array
+    progress: Progress
+
+
+class Runner:
+    """Follows the rules in `System`. `method` is None where there is no state."""
+
+    def __init__(
+        self, system: System, method: Method | None, scope: Scope, schedule: Schedule
+    ) -> None:
+        self._system, self._method, self._schedule = system, method, schedule
+        varying = (system.time, system.state, system.memory, system.recalled)
+        self._scope = scope.hoist(system.graphs, varying)
+        self._end = self._output_time(schedule.count - 1)
+        self._span = lax.stop_gradient(self._end - scope[system.start])
+        self._flows = method is not None or system.guards.size > 0
+
+    def start(self) -> Run:
+        system, zero, none = self._system, jnp.zeros(()), jnp.zeros((), int)
+        time = self._scope[system.start]
+        scope = self._scope.given({system.time: time})
+        state, memory = scope.all([system.initial_state, system.initial_memory])
+        history = self._method and self._method.blank()
+        progress = Progress(time, zero, _FIRST_STEP * self._span, jnp.array(False), none, history)
+        recalled = jnp.zeros(system.recalled.shape)
+        return Run(
+            none + RUNNING, time, state, memory, zero + np.nan, none, none, recalled, progress
+        )
+
+    def is_over(self, run: Run) -> Array:
+        return run.recorded >= self._schedule.count
+
+    def summary(self, run: Run) -> Array:
+        status = jnp.where(run.status == RUNNING, int(Status.DONE), run.status)
+        return joined([status, run.time, run.state, run.memory])
+
+    def advance(self, run: Run, rows: Array, row: Array, budget: Array) -> tuple[Any, ...]:
+        """Goes on until the run is over, `rows` is full, or `budget` steps and stops are spent."""
+
+        def has_room(carry: tuple[Any, ...]) -> Array:
+            return ~self.is_over(carry[0]) & (carry[2] < len(rows))
+
+        def write(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            run, rows, row = carry
+            run, outputs = self.record(run)
+            return run, lax.dynamic_update_index_in_dim(rows, outputs, row, 0), row + 1
+
+        def to_next_outputs(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            run, rows, row, budget = carry
+            run, budget = self._until_due(run, budget)
+            due = lambda carry: has_room(carry) & self.is_due(carry[0])  # noqa: E731
+            return *lax.while_loop(due, write, (run, rows, row)), budget
+
+        carry = (run, rows, row, budget)
+        return lax.while_loop(lambda c: has_room(c) & (c[3] > 0), to_next_outputs, carry)
+
+    def is_due(self, run: Run) -> Array:
+        """Whether the next output is known. After a failure all are: they are NaN."""
+        time, slack = self._output_time(run.recorded), self._system.slack
+        known = (time <= run.time) & (time < run.stop - slack)
+        if self._system.guards.size and slack:  # a guard may yet stop the run within the slack
+            known &= (time < run.time - slack) | (run.time >= self._end)
+        return known | (run.status != RUNNING)
+
+    def is_between_stretches(self, run: Run) -> Array:
+        return ~(run.time < jnp.minimum(run.stop, self._end))
+
+    def record(self, run: Run) -> tuple[Run, Array]:
+        system, time = self._system, self._output_time(run.recorded)
+        scope = self._at(time, self._state_at(run, time), run.memory)
+        scope = scope.given({system.recalled: run.recalled})
+        failed = (run.status != RUNNING) & ~((time <= run.time) & (time < run.stop - system.slack))
+        outputs = jnp.where(failed, np.nan, joined(scope.all(system.outputs)))
+        return run._replace(recorded=run.recorded + 1, recalled=scope[system.remembered]), outputs
+
+    def next_stretch(self, run: Run) -> Run:
+        """Jumps, unless the run has just started, and finds the next stop."""
+        system = self._system
+        time, state, memory, stops, status = run.time, run.state, run.memory, run.stops, run.status
+        if not system.is_smooth:
+            arrived = ~jnp.isnan(run.stop)
+            jumps = arrived & (stops < system.most_stops)
+            time = jnp.where(jumps, run.stop, time)
+            state, memory = lax.cond(
+                jumps,
+                lambda: self._at(time, state, memory).all([system.jump_state, system.jump_memory]),
+                lambda: [state, memory],
+            )
+            stops += jumps
+            status = jnp.where(arrived & ~jumps, int(Status.TOO_MANY_STOPS), status)
+        stop = self._at(time, state, memory)[system.next_stop]
+        status = jnp.where((status == RUNNING) & jnp.isnan(stop), int(Status.HALTED), status)
+        status = jnp.where(
+            (status == RUNNING) & ~jnp.isfinite(state).all(), int(Status.STALLED), status
+        )
+        stop = jnp.where(status == RUNNING, jnp.where(stop > time, stop, time), time)
+        progress = run.progress._replace(
+            origin=time, elapsed=jnp.zeros(()), is_relaxed=jnp.array(False), creeping=0 * stops
+        )
+        if not self._flows:
+            time = jnp.maximum(time, jnp.minimum(stop, self._end))
+        return Run(status, time, state, memory, stop, stops, run.recorded, run.recalled, progress)
+
+    def step(self, run: Run) -> Run:
+        if self._method is None:
+            time = jnp.minimum(run.time + _LONGEST_STEP * self._span, self._target(run))
+            moved = run._replace(time=jnp.where(time > run.time, time, self._target(run)))
+            return self._guarded(moved, run.time)
+        moved, accepted = self._integrated(self._method, run)
+        if not self._system.guards.size:
+            return moved
+        return self._guarded(moved, run.time, accepted)
+
+    def _until_due(self, run: Run, budget: Array) -> tuple[Run, Array]:
+        def goes_on(carry: tuple[Run, Array]) -> Array:
+            return ~self.is_due(carry[0]) & (carry[1] > 0)
+
+        def repeat(move: Any, between: bool, carry: tuple[Run, Array]) -> tuple[Run, Array]:
+            return lax.while_loop(
+                lambda c: goes_on(c) & (self.is_between_stretches(c[0]) == between),
+                lambda c: (move(c[0]), c[1] - 1),
+                carry,
+            )
+
+        carry = repeat(self.next_stretch, True, (run, budget))
+        return repeat(self.step, False, carry) if self._flows else carry
+
+    def _integrated(self, method: Method, run: Run) -> tuple[Run, Array]:
+        system, progress, target = self._system, run.progress, self._target(run)
+        left = (target - progress.origin) - progress.elapsed
+        wanted = jnp.minimum(progress.length, _LONGEST_STEP * self._span)
+        arrives = 1.01 * wanted >= left
+        length = jnp.where(arrives, left, wanted)
+        follows = system.multiplies & (run.state != 0) & ~progress.is_relaxed
+        floor = self._at(run.time, run.state, run.memory)[system.floor]
+        attempt = Attempt(
+            lambda clock, y: self._at(_at_most(progress.origin + clock, target), y, run.memory),
+            progress.elapsed,
+            run.state,
+            length,
+            progress.elapsed == 0,
+            self._schedule.rtol,
+            jnp.where(follows, TROUGH, floor),
+        )
+        history, state, accepted, length, is_stiff = method.attempt(progress.history, attempt)
+        elapsed = progress.elapsed + jnp.where(accepted, attempt.length, 0.0)
+        time = jnp.where(accepted & arrives, target, _at_most(progress.origin + elapsed, target))
+        length = jnp.where(accepted & arrives, jnp.maximum(length, wanted), length)
+
+        creeping = progress.creeping + (follows.any() & (length < 1e-9 * self._span))
+        shortest = 4 * np.finfo(float).eps * elapsed + 1e-40 * self._span + SMALLEST
+        stalls = ~(length > shortest) | (creeping > _MOST_CREEPING_STEPS)
+        relaxes = stalls & follows.any() & ~accepted
+        stalls &= ~follows.any()
+        gives_up = is_stiff & (self._end - time > _STEPS_WORTH_A_CHANGE * length)
+        gives_up &= target - progress.origin > 100 * length
+        status = jnp.where(stalls, int(Status.STALLED), jnp.where(gives_up, STIFF, run.status))
+        progress = Progress(
+            jnp.where(relaxes, time, progress.origin),
+            jnp.where(relaxes, 0.0, elapsed),
+            jnp.where(relaxes, _FIRST_STEP * self._span, length),
+            progress.is_relaxed | relaxes,
+            jnp.where(relaxes, 0, creeping),
+            history,
+        )
+        state = jnp.where(accepted, state, run.state)
+        return run._replace(status=status, time=time, state=state, progress=progress), accepted
+
+    def _guarded(self, run: Run, since: Array, moved: Any = True) -> Run:
+        """The run, cut back to the first crossing of a guard since the last step."""
+        system = self._system
+
+        def read(time: Array) -> guards.Reading:
+            scope = self._at(time, self._state_at(run, time), run.memory)
+            return guards.Reading(time, *scope.all([system.guards, system.guard_rates]))
+
+        since = jnp.where(moved, since, run.time)
+        crossing = guards.first_crossing(read, system.guards.size, since, run.time)
+        crosses = moved & (crossing < np.inf)
+        time = jnp.where(crosses, crossing, run.time)
+        # The method's clock stays at the end of the step, to which the dense output refers.
+        state = lax.cond(crosses, lambda: self._state_at(run, time), lambda: run.state)
+        return run._replace(time=time, state=state, stop=jnp.where(crosses, time, run.stop))
+
+    def _state_at(self, run: Run, time: Array) -> Array:
+        progress = run.progress
+        if self._method is None:
+            return run.state
+        back = progress.elapsed - jnp.maximum(time - progress.origin, 0.0)
+        between = self._method.interpolate(progress.history, run.state, back)
+        return jnp.where((time >= run.time) | (progress.elapsed == 0), run.state, between)
+
+    def _target(self, run: Run) -> Array:
+        return jnp.where(run.stop <= self._end, run.stop, self._end)
+
+    def _at(self, time: Array, state: Array, memory: Array) -> Scope:
+        system = self._system
+        return self._scope.given({system.time: time, system.state: state, system.memory: memory})
+
+    def _output_time(self, position: Any) -> Array:
+        return lax.dynamic_index_in_dim(self._schedule.times, position, keepdims=False)
+
+
+def _at_most(time: Array, limit: Array) -> Array:
+    return jnp.where(time > limit, limit, time)

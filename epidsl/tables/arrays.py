@@ -94,7 +94,12 @@ def _listed(page: Page, matchers: Sequence[Matcher]) -> Table:
 
 
 def _number_columns(table: Table, taken: Sequence[int]) -> list[int]:
-    found = [at for at in range(table.width) if at not in taken and holds_numbers(table, at)]
+    head = table.head()
+    free = [at for at in range(table.width) if at not in taken]
+    # A column that is partly numbers is meant as numbers, unless another plainly is.
+    found = [at for at in free if holds_numbers(head, at)] or [
+        at for at in free if any(map(is_number, head.column(at).distinct[0]))
+    ]
     # R and pandas save row numbers in a first column without a name.
     return found[1:] if found[:1] == [0] and not table.names[0] and any(table.names) else found
 

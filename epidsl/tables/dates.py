@@ -36,19 +36,22 @@ _MONTH_NAMES = (
     "december dezember decembre diciembre dezembro dicembre",
 )
 _CLOCK = (
-    r"(?:(?:t|,? +|_)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<part>\d{1,9}))?)?"
+    r"(?:(?:t|,? +|_)(?P<hour>\d\d?):(?P<minute>\d\d)"
+    r"(?::(?P<second>\d\d)(?:[.,](?P<part>\d{1,9}))?)?"
     r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
 _YEAR, _SHORT_YEAR = r"(?P<year>\d{4})", r"(?P<year>\d{4}|\d\d)"
 _NAME = r"(?P<name>[a-z\x80-\xff]{3,})\.?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?"
+_SIGN = f"(?:{'|'.join(sign.encode().lower().decode('latin-1') for sign in '年月日년월일')}) ?"
 _GAP = r"(?:[-/., ]*| de )"
 _WEEK = r"(?:w|wk|kw|ew|week) ?(?P<week>\d\d?)"
 _SPELLINGS = tuple(
     re.compile(rf"\s*{_WEEKDAY}{spelling}\s*", re.ASCII)
     for spelling in (
         rf"{_YEAR}[-/.] ?(?P<month>\d\d?)[-/.] ?{_DAY}\.?{_CLOCK}",
+        rf"{_YEAR}{_SIGN}(?P<month>\d\d?){_SIGN}(?:(?P<day>\d\d?){_SIGN}{_CLOCK})?",
         rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d){_CLOCK}",
         rf"{_DAY}\. ?(?P<month>\d\d?)\. ?{_SHORT_YEAR}{_CLOCK}",
         rf"(?P<first>\d\d?)/(?P<next>\d\d?)/{_SHORT_YEAR}{_CLOCK}",

@@ -9,12 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
-from epidsl.tables.column import LONGEST_VALUE, Characters, Column, Positions
+from epidsl.errors import DataError
+from epidsl.tables.column import LONGEST_VALUE, Characters, Column, Mask, Positions
 from epidsl.tables.numbers import is_number
 from epidsl.tables.spelling import tidy
 
 _QUOTE, _NEWLINE, _SPACE = b'"\n '
+_LONGEST_EMPTY_ROW = 1000
 _DECLARED = re.compile(rb'"?sep=([,;\t|])"?[,;\t]*(?=\n)', re.IGNORECASE)
+_SPACED_VALUES = re.compile(rb"(\d |\S  | q |^q ) *[-+.]?\d")
 _QUOTED = rb'"(?:[^"]++|"")*+"'
 _FIRST_BYTES_OF_WORD = np.array([256**count - 1 for count in range(9)], "<u8")
 
@@ -34,7 +37,21 @@ class TextGrid:
 
     @cached_property
     def filled(self) -> Positions:
-        return np.flatnonzero(np.diff(self.bounds[self.firsts]) > self.widths)
+        characters = np.frombuffer(self.text, np.uint8)
+        is_filler = np.zeros(256, bool)
+        is_filler[[_SPACE, _QUOTE, ord("\t"), ord(self.separator)]] = True
+        places = self.bounds[self.firsts[:-1]] + 1
+        filled = np.diff(places, append=self.bounds[-1] + 1) > self.widths
+        rows = np.flatnonzero(filled & is_filler[characters[places]])
+        places = places[rows]
+        for _ in range(_LONGEST_EMPTY_ROW):
+            if not len(rows):
+                break
+            places += 1
+            filled[rows[places == self.bounds[self.firsts[rows + 1]]]] = False
+            undecided = is_filler[characters[places]]
+            rows, places = rows[undecided], places[undecided]
+        return np.flatnonzero(filled)
 
     def row(self, row: int) -> list[str]:
         bounds = self.bounds[self.firsts[row] : self.firsts[row + 1] + 1].tolist()
@@ -91,7 +108,7 @@ class TextGrid:
         return Column(cells.view(f"S{8 * cells.shape[1]}").ravel())
 
 
-def split_text(text: bytes) -> TextGrid:
+def split_text(text: bytes, title: str) -> TextGrid:
     """The cells of UTF-8 text."""
     if b"\r" in text:
         text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -107,14 +124,29 @@ def split_text(text: bytes) -> TextGrid:
     text += (b"" if text.endswith(b"\n") else b"\n") + bytes(LONGEST_VALUE + 8)
     characters = np.frombuffer(text, np.uint8)
     is_end = (characters == separator[0]) | (characters == _NEWLINE)
-    if b'"' in text:
-        is_end &= ~_inside_quotes(text, characters, separator)
-    ends = np.flatnonzero(is_end)
+    inside = _inside_quotes(text, characters, separator) if b'"' in text else None
+    ends = np.flatnonzero(is_end if inside is None else is_end & ~inside)
     firsts = np.flatnonzero(characters[ends] == _NEWLINE) + 1
-    return TextGrid(text, separator.decode(), np.append(-1, ends), np.append(0, firsts))
+    grid = TextGrid(text, separator.decode(), np.append(-1, ends), np.append(0, firsts))
+    if inside is not None:
+        _refuse_swallowed_rows(grid, np.flatnonzero(inside & (characters == _NEWLINE)), title)
+    return grid
 
 
-def _inside_quotes(text: bytes, characters: Characters, separator: bytes) -> np.ndarray:
+def _refuse_swallowed_rows(grid: TextGrid, quoted_breaks: Positions, title: str) -> None:
+    """Two stray quotes make one cell of all the rows between them."""
+    edges = grid.bounds[grid.firsts]
+    for row in np.unique(np.searchsorted(edges, quoted_breaks) - 1).tolist():
+        text = grid.text[edges[row] + 1 : edges[row + 1]].decode(errors="replace")
+        lines = [line.split(grid.separator) for line in text.split("\n")]
+        if all(len(line) == grid.widths[row] > 1 and any(map(is_number, line)) for line in lines):
+            raise DataError(
+                f"{title}, {grid.place(row)}: a quote opens here and closes only on a later line,"
+                " which makes one cell of several rows. Remove the quote, or close it."
+            )
+
+
+def _inside_quotes(text: bytes, characters: Characters, separator: bytes) -> Mask:
     toggles = characters == _QUOTE
     quotes = np.flatnonzero(toggles)
     edge = np.zeros(256, bool)
@@ -145,8 +177,5 @@ def _find_separator(text: bytes) -> bytes:
     # Commas are also decimal marks, but not in a header.
     if rivals and len(rivals) >= len(commas) / (1 if b"," in rivals[0] else 2):
         return rival
-    if 2 * len(commas) <= len(lines):
-        ends = [line.split()[1:][-1:] for line in lines]
-        if 2 * sum(is_number(end[0].decode("latin-1")) for end in ends if end) > len(lines):
-            return b" "
-    return b","
+    spaced = sum(bool(_SPACED_VALUES.search(line[:200])) for line in lines)
+    return b" " if 2 * len(commas) <= len(lines) < 2 * spaced else b","

@@ -10,17 +10,20 @@ import numpy as np
 import pandas as pd
 
 from epidsl.errors import DataError
-from epidsl.ir.program import DataSource
+from epidsl.ir.program import DataSource, Horizon
+from epidsl.tables.clock import days_in_unit
 from epidsl.tables.column import Column, Positions
+from epidsl.tables.dates import WEEK_SYSTEMS
 from epidsl.tables.spelling import listing, quote, spell, suggestion
 from epidsl.tables.table import Table, loose
-from epidsl.tables.time_columns import time_candidates
+from epidsl.tables.time_columns import part_of_date
 
 
 @dataclass(frozen=True, eq=False)
 class FrameGrid:
     frame: pd.DataFrame
     row_labels: pd.Index
+    days_in_unit: float
     separator = ""
 
     @cached_property
@@ -42,6 +45,8 @@ class FrameGrid:
             moments = cells.dt.tz_localize(None).to_numpy("M8[ms]")
             unit = "s" if (moments == moments.astype("M8[s]"))[~np.isnat(moments)].all() else "ms"
             return Column(moments.astype(f"M8[{unit}]").astype("S24"))
+        if cells.dtype.kind == "m":
+            cells = cells / pd.Timedelta(days=1) / self.days_in_unit
         if cells.dtype.kind in "biuf":
             return Column(cells.to_numpy(float, na_value=np.nan))
         objects = cells.astype(object).where(cells.notna(), "").to_numpy()
@@ -54,7 +59,7 @@ class FrameGrid:
 
 
 def table_in_memory(
-    data: Any, column: str | None, like: DataSource | None
+    data: Any, column: str | None, like: DataSource | None, horizon: Horizon | None
 ) -> tuple[Table, DataSource]:
     """The data as a table, and those of `like`'s settings that its columns still allow.
 
@@ -64,29 +69,24 @@ def table_in_memory(
     frame = _frame_of(data, column, title)
     if frame.empty:
         raise DataError(f"{title}: there are no rows of data in it.")
-    row_labels = frame.index
-    own_width = frame.shape[1]
     names = [spell(name) for name in frame.columns]
-    unnamed = row_labels.nlevels == 1 and row_labels.name is None
-    for level, name in enumerate(row_labels.names):
-        if name is None or name not in frame.columns:
-            names.append("index" if name is None else spell(name))
-            values = pd.Series(row_labels.get_level_values(level))
-            frame = pd.concat([frame.reset_index(drop=True), values], axis=1)
-    rows = np.arange(len(frame))
-    table = Table(title, FrameGrid(frame, row_labels), tuple(names), rows, rows)
+    parts = [frame.reset_index(drop=True)]
+    for level, name in enumerate(frame.index.names):
+        values = frame.index.get_level_values(level)
+        # Whole numbers without a name are row numbers, which filtering may have thinned out.
+        if name is None and values.dtype.kind not in "iu":
+            name = "time" if values.dtype.kind in "fm" else "index"
+        if name is not None and spell(name) not in names:
+            names.append(spell(name))
+            parts.append(pd.Series(values))
+    grid = FrameGrid(pd.concat(parts, axis=1), frame.index, days_in_unit(horizon or Horizon(0, 0)))
+    table = Table(title, grid, tuple(names), grid.filled, grid.filled)
     source = like or DataSource(title, title)
     source = replace(source, where=tuple(own for own in source.where if table.named(own[0])))
     if not all(map(table.named, source.time)):
-        source = replace(source, time=())
-    if unnamed and row_labels.dtype.kind in "iu":
-        # Row numbers are no times; other whole numbers are, if no column is.
-        without = replace(table, names=table.names[:own_width])
-        counting = row_labels.equals(pd.RangeIndex(len(frame)))
-        if counting or source.time or time_candidates(without, table.named(column or "")):
-            table = without
-    elif unnamed and not source.time and row_labels.dtype.kind == "f":
-        table = replace(table, names=(*table.names[:own_width], "time"))
+        weeks = (source.time_format or "").lower()
+        kept = weeks in WEEK_SYSTEMS and "week" in map(part_of_date, names)
+        source = replace(source, time=(), time_format=weeks if kept else None)
     return table, source
 
 
@@ -116,6 +116,15 @@ def _frame_of(data: Any, column: str | None, title: str) -> pd.DataFrame:
     dimensions = set(data[found[0]].dims)
     if not dimensions:
         raise DataError(f"{title}: {quote(column)} is one number. Give it a dimension of time.")
+    for dimension in dimensions:
+        if not any(dimension in own.dims for own in data.coords.values()):
+            raise DataError(
+                f"{title}: the dimension {quote(dimension)} has no coordinate. Give it its times"
+                " or labels with `assign_coords`."
+            )
     # Variables with other dimensions would repeat every row.
     alike = [name for name, own in data.data_vars.items() if set(own.dims) <= dimensions]
-    return data[alike].to_dataframe()
+    frame = data[alike].to_dataframe()
+    # A dimension without an index of its own only numbers the rows.
+    bare = [name for name in dimensions if name not in data.coords]
+    return frame.reset_index(bare, drop=True)

@@ -37,7 +37,7 @@ def read_labels(source: DataSource, column: str | None) -> tuple[Label, ...]:
             f"the table has {len(table):,} rows, and an index has at most"
             f" {limits.INDEX_LENGTH:,} labels. Keep fewer with `where` in a `data` line."
         )
-    table = _without_total(_without_empty_rows(table, at), at)
+    table = _without_total(_rows_with_labels(table, at), at)
     distinct, codes = table.column(at).distinct
     texts = [distinct[code].removesuffix("T00:00:00") for code in codes.tolist()]
     labels = _as_numbers(texts) or tuple(texts)
@@ -73,13 +73,22 @@ def _only_label_column(table: Table) -> int:
     return found[0]
 
 
-def _without_empty_rows(table: Table, column: int) -> Table:
+def _rows_with_labels(table: Table, column: int) -> Table:
+    """Without empty rows and repeats of the header."""
     texts, codes = table.column(column).distinct
-    empty = np.array([not text for text in texts])[codes]
-    for row in np.flatnonzero(empty).tolist():
-        if any(table.grid.row(int(table.rows[row]))):
-            raise table.error("the label is missing. Write one, or remove the row.", row, column)
-    return table.keep(~empty)
+    kept = np.ones(len(table), bool)
+    for row in np.flatnonzero(
+        np.array([text in ("", table.names[column]) for text in texts])[codes]
+    ):
+        cells = table.grid.row(int(table.rows[row]))
+        if any(cells) and not texts[codes[row]]:
+            raise table.error(
+                "the label is missing. Write one, or remove the row.", int(row), column
+            )
+        kept[row] = any(cells) and (table.width == 1 or tuple(cells) != table.names)
+    if not kept.any():
+        raise table.error("there are no labels in it.", column=column)
+    return table.keep(kept)
 
 
 def _without_total(table: Table, column: int) -> Table:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,6 +33,9 @@ class Matcher:
     def positions(self, column: Column) -> Positions:
         texts, codes = column.distinct
         return np.array([self.position(text) for text in texts], np.intp)[codes]
+
+    def found_in(self, texts: Iterable[str]) -> set[int]:
+        return set(map(self.position, texts)) - {-1}
 
     def rows_of_every_label(
         self, table: Table, column: int, value: int | None

@@ -14,7 +14,7 @@ from epidsl.errors import DataError
 from epidsl.tables.column import Positions
 from epidsl.tables.grid import Grid
 from epidsl.tables.numbers import is_missing, is_number
-from epidsl.tables.spelling import fold, quote
+from epidsl.tables.spelling import fold
 from epidsl.tables.table import HEAD_ROWS, Table, loose
 
 _NOTE = re.compile(
@@ -41,6 +41,11 @@ class Page:
         cells = {row: self.grid.row(row) for row in rows[:count].tolist()}
         return {row: own for row, own in cells.items() if any(own)}
 
+    def names_found(self, names: Sequence[str]) -> int:
+        """How many of these names the best header has."""
+        header = self.header_with(names)
+        return 0 if header is None else len({*map(loose, names)} & {*map(loose, self.top[header])})
+
     def header_with(self, names: Sequence[str]) -> int | None:
         """The row that best serves as a header with these names, if any has one of them."""
         wanted = set(map(loose, names))
@@ -60,7 +65,8 @@ class Page:
         rows = [
             row
             for row, cells in self.top.items()
-            if _count(cells) >= min(usual, max(2, usual - 1)) and not _is_marked_note(cells)
+            if _count(cells) >= min(usual, max(2, usual - 1)) or _is_sparse_data(cells, usual)
+            if not _is_marked_note(cells)
         ] or list(self.top)
         with_values = [row for row in rows if any(map(_is_value, self.top[row]))]
         if 2 * len(with_values) < len(rows):
@@ -122,7 +128,7 @@ class Page:
                 raise DataError(
                     f"{self.title}, {self.grid.place(row)}: this row has {len(cells)} cells, but"
                     f" the table has {named} columns. Put quotes around a cell that holds"
-                    f" {quote(self.grid.separator.replace(chr(9), 'a tab'))}, or give every column"
+                    " the separator, or give every column"
                     " a name in the header."
                 )
         return np.setdiff1d(rows, notes, assume_unique=True)
@@ -134,6 +140,10 @@ def _count(cells: Sequence[str]) -> int:
 
 def _is_value(cell: str) -> bool:
     return is_number(cell) or bool(re.match(r"\d+[-/.]\d+[-/.]\d|\d{4}-[Ww]?\d\d$", cell))
+
+
+def _is_sparse_data(cells: Sequence[str], width: int) -> bool:
+    return len(cells) >= width and any(map(is_number, cells))
 
 
 def _is_marked_note(cells: Sequence[str]) -> bool:

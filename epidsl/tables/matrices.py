@@ -4,78 +4,103 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
+from epidsl.errors import DataError
 from epidsl.ir.expressions import Array, Label
 from epidsl.tables.labels import Matcher, select_rows
 from epidsl.tables.layout import Page
-from epidsl.tables.numbers import is_missing, is_number
+from epidsl.tables.numbers import is_number
 from epidsl.tables.spelling import is_total, listing, quote, suggestion
 from epidsl.tables.table import Table
 from epidsl.tables.values import holds_numbers, read_numbers
 
-Where = Sequence[tuple[str, Label]]
+Where: TypeAlias = Sequence[tuple[str, Label]]
 
 
 def read_row(page: Page, where: Where, across: Matcher) -> Array | None:
     """One row of values below a header of labels; None if the table is not laid out so."""
     header = _header_of_labels(page, across)
-    if header is None or len(across.index) < 2:
+    if header is None:
         return None
     table = select_rows(page.cut(header, header + 1), where)
-    if len(table) > 1 or len(set(map(across.position, table.names)) - {-1}) < 2:
+    if len(table) > 1 or len(across.found_in(table.names)) < 2:
         return None
     return _values(table, _columns_by_label(table, across))[0]
 
 
 def read_matrix(page: Page, where: Where, down: Matcher, across: Matcher) -> Array | None:
     """A matrix with or without labels; None if the table is a list of pairs."""
+    if _lists_pairs_of_names(page, down, across):
+        return None
     header = _header_of_labels(page, across)
     if header is not None:
-        return _labelled(page, header, where, down, across)
+        return _with_column_labels(page, header, where, down, across)
     if down.index != across.index and (header := _header_of_labels(page, down)) is not None:
-        return _labelled(page, header, where, across, down).T.copy()
+        return _with_column_labels(page, header, where, across, down).T.copy()
     return _without_column_labels(page, where, down, across)
+
+
+def _lists_pairs_of_names(page: Page, down: Matcher, across: Matcher) -> bool:
+    """Whether two rows or more hold a label of each index, which only a matrix's header does."""
+
+    def is_pair(cells: list[str]) -> bool:
+        names = [cell for cell in cells[:50] if cell and not is_number(cell)]
+        firsts, seconds = (
+            {at for at, name in enumerate(names) if matcher.position(name) >= 0}
+            for matcher in (down, across)
+        )
+        return bool(firsts and seconds) and len(firsts | seconds) > 1
+
+    return sum(map(is_pair, page.top.values())) > 1
 
 
 def _header_of_labels(page: Page, across: Matcher) -> int | None:
     """The row that holds the index's labels above numbers."""
     rows = list(page.top)
-    for row, below in zip(rows[:20], rows[1:], strict=False):
-        cells = page.top[row]
-        filled = [cell for cell in cells if cell]
-        found = [at for at, cell in enumerate(cells) if across.position(cell) >= 0]
-        count = len({across.position(cells[at]) for at in found})
-        if found and all(map(is_number, filled[1:])) and is_number(cells[found[-1]]):
-            # Numbers are labels only after a corner that is no number, and with none missing.
-            short = len(page.top[below]) == len(cells) + 1 and page.top[below][-1]
-            corner = cells[found[0] - 1] if found[0] else "0"
-            if count == len(across.index) and (short or not is_number(cells[0]) or not corner):
-                return row if count > 1 or row == rows[0] else None
-            if len(filled) > 1 and page.header_with([across.index.name]) != row:
-                return None
-        elif 2 * count >= len(across.index) and count >= min(2, len(across.index)):
-            under = [page.top[below][at] for at in found[1:] or found if at < len(page.top[below])]
-            if all(across.position(cell) < 0 or is_number(cell) for cell in under) and not any(
-                map(is_number, filled)
-            ):
+    for row, following in zip(rows[:20], rows[1:], strict=False):
+        cells, below = page.top[row], page.top[following]
+        count = len(across.found_in(cells))
+        if 2 * count < len(across.index):
+            continue
+        if not any(map(is_number, cells)):
+            if sum(map(is_number, below)) >= count / 2 and (count > 1 or len(cells) >= len(below)):
                 return row
+        elif len(across.found_in(cells[1:])) == len(across.index) and not is_number(cells[0]):
+            # Numbers are a header only after a corner that is neither a number nor a row's label.
+            return None if cells[0] and across.position(cells[0]) >= 0 else row
+        elif count == len(across.index) == len(cells):
+            # Or with no corner at all: then the rows are longer, or are one too many.
+            could_be_a_pair = len(cells) <= 3
+            taller = len(page.cut(None, row)) == count + 1 and not could_be_a_pair
+            return row if _is_short(cells, below) or taller else None
+        elif sum(map(bool, cells)) > 1 and not cells[0] and all(map(is_number, cells[1:])):
+            return row
+        elif sum(map(is_number, cells)) < count:
+            return row  # Labels such as 0, 1, 2, 3+.
     return None
 
 
-def _labelled(page: Page, header: int, where: Where, down: Matcher, across: Matcher) -> Array:
-    cells = page.top[header]
-    below = next(own for row, own in page.top.items() if row > header)
-    short = len(below) == len(cells) + 1 and bool(below[-1]) and down.position(below[0]) >= 0
+def _is_short(header: Sequence[str], below: Sequence[str]) -> bool:
+    """Whether the header has no cell above the rows' labels, as R's `write.table` saves it."""
+    return len(below) == len(header) + 1 and bool(below[-1])
+
+
+def _with_column_labels(
+    page: Page, header: int, where: Where, down: Matcher, across: Matcher
+) -> Array:
+    below = next(cells for row, cells in page.top.items() if row > header)
+    short = _is_short(page.top[header], below) and down.position(below[0]) >= 0
     table = select_rows(page.cut(header, header + 1, short_header=short), where)
     columns = _columns_by_label(table, across)
-    others = [at for at in range(table.width) if at not in columns]
-    label = _row_label_column(table, down, others)
+    taken = {*columns, *(table.find(name) for name, _ in where)}
+    label = _row_label_column(table, down, [at for at in _used(table) if at not in taken])
     if label is not None:
-        return _by_row_label(table, down, label, columns)
-    table = _rows_in_order(table, down, across, columns, others)
-    values = _values(table, columns)
+        table, positions = down.rows_of_every_label(table, label, None)
+        return _values(table, columns)[np.argsort(positions)]
+    values = _values(_rows_in_order(table, len(columns), down, across), columns)
     # The rows of a square matrix follow its columns.
     return values[np.argsort(np.argsort(columns))] if down.index == across.index else values
 
@@ -84,56 +109,58 @@ def _without_column_labels(
     page: Page, where: Where, down: Matcher, across: Matcher
 ) -> Array | None:
     header, first = page.opening()
-    if header is None and _is_counting(page.top[first]) and _has_extra_row(page, first, down):
-        header, first = first, first + 1
-    table = select_rows(page.cut(header, first), where)
+    table = page.cut(header, first)
+    if header is None and _has_counting_header(table, page.top[first], down, across):
+        table = page.cut(first, first + 1)
+    table = select_rows(table, where)
     taken = [table.find(name) for name, _ in where]
-    used = [
-        at
-        for at in range(table.width)
-        if at not in taken and any(table.head().column(at).distinct[0])
-    ]
+    used = [at for at in _used(table) if at not in taken]
     columns = [at for at in used if holds_numbers(table, at)]
-    others = [at for at in used if at not in columns]
     if len(columns) == len(across.index) + 1 and _numbers_its_rows(table, columns[0]):
-        others.append(columns.pop(0))
+        columns.pop(0)
+    others = [at for at in used if at not in columns]
     names = [table.names[at] for at in columns]
     nameless = not any(names) or _is_counting(names)
-    if len(others) > 1 or not columns or (len(used) <= 3 and len(columns) != len(across.index)):
-        if len(others) > 1 or not columns or _holds_pairs(table, used, down, across):
-            return None
-    elif not nameless and _holds_pairs(table, used, down, across):
+    fits = nameless and (len(table), len(columns)) == (len(down.index), len(across.index))
+    if not columns or len(others) > 1 or (not fits and _may_be_pairs(table, used, down, across)):
         return None
     if not nameless:
         _columns_by_label(table, across)
     if len(columns) != len(across.index):
-        if not others and len(used) <= 3 and _holds_pairs(table, used, down, across):
-            return None
         raise _wrong_size(table, len(columns), down, across)
-    if others and not _numbers_its_rows(table, others[0]):
-        if down.index != across.index:
-            return _by_row_label(table, down, others[0], columns)
-        table, positions = down.rows_of_every_label(table, others[0], None)
-        order = np.argsort(positions)
-        return _values(table, columns)[np.ix_(order, order)]
-    if others and (label := _row_label_column(table, down, others)) is not None:
-        table, positions = down.rows_of_every_label(table, label, None)
-        return _values(table, columns)[np.argsort(positions)]
-    return _values(_rows_in_order(table, down, across, columns, others), columns)
+    label = _row_label_column(table, down, others)
+    if label is None:
+        return _values(_rows_in_order(table, len(columns), down, across), columns)
+    labelled, positions = down.rows_of_every_label(table, label, None)
+    order = np.argsort(positions)
+    values = _values(labelled, columns)[order]
+    if down.index != across.index:
+        return values
+    if sum(not is_total(text) for text in table.column(label).distinct[0]) > len(labelled):
+        raise _wrong_size(table, len(columns), down, across)
+    return values[:, order]  # The columns of a square matrix follow its rows.
 
 
-def _has_extra_row(page: Page, first: int, down: Matcher) -> bool:
-    return len(page.cut(None, first)) == len(down.index) + 1
-
-
-def _holds_pairs(table: Table, used: Sequence[int], down: Matcher, across: Matcher) -> bool:
-    """Whether two columns hold labels in most rows."""
+def _used(table: Table) -> list[int]:
     head = table.head()
-    first, second = (
-        {at for at in used if (matcher.positions(head.column(at)) >= 0).mean() >= 0.5}
+    return [at for at in range(table.width) if any(head.column(at).distinct[0])]
+
+
+def _has_counting_header(table: Table, first: list[str], down: Matcher, across: Matcher) -> bool:
+    """Whether a first row such as 0, 1, 2 is one row more than the matrix needs."""
+    size = (len(table) - 1, sum(map(bool, first)))
+    return size == (len(down.index), len(across.index)) and _is_counting(first)
+
+
+def _may_be_pairs(table: Table, used: Sequence[int], down: Matcher, across: Matcher) -> bool:
+    if len(used) > 3 and (not any(table.names) or _is_counting(table.names)):
+        return False
+    head = table.head()
+    firsts, seconds = (
+        {at for at in used[:50] if (matcher.positions(head.column(at)) >= 0).mean() >= 0.5}
         for matcher in (down, across)
     )
-    return bool(first and second) and len(first | second) > 1
+    return bool(firsts and seconds) and len(firsts | seconds) > 1
 
 
 def _is_counting(cells: Sequence[str]) -> bool:
@@ -175,36 +202,21 @@ def _columns_by_label(table: Table, across: Matcher) -> list[int]:
 
 
 def _row_label_column(table: Table, down: Matcher, others: Sequence[int]) -> int | None:
-    """The column with the rows' labels. Text that matches none is taken too, to be refused."""
-    held = {at: len(set(down.positions(table.column(at)).tolist()) - {-1}) for at in others}
-    for at in sorted(others, key=held.__getitem__, reverse=True):
-        if held[at] and (at == 0 or held[at] == len(down.index) or not holds_numbers(table, at)):
-            return at
-    for at in others[:1]:
-        texts = table.column(at).distinct[0]
-        if not all(map(is_missing, texts)) and not _numbers_its_rows(table, at):
-            return at if at == 0 or not holds_numbers(table, at) else None
-    return None
+    """The column with the rows' labels. One that matches none is taken too, to be refused."""
+    likely = [at for at in others if at == 0 or not holds_numbers(table, at)]
+    held = {at: len(down.found_in(table.column(at).distinct[0])) for at in others}
+    likely += [at for at in others if held[at] == len(down.index)]
+    best = max(likely, key=held.__getitem__, default=None)
+    return None if best is None or (not held[best] and _numbers_its_rows(table, best)) else best
 
 
-def _by_row_label(table: Table, down: Matcher, label: int, columns: Sequence[int]) -> Array:
-    table, positions = down.rows_of_every_label(table, label, None)
-    return _values(table, columns)[np.argsort(positions)]
-
-
-def _rows_in_order(
-    table: Table, down: Matcher, across: Matcher, columns: Sequence[int], others: Sequence[int]
-) -> Table:
-    if len(table) > len(down.index):
-        rows = (table.grid.row(row) for row in table.rows[: 2 * len(down.index) + 20].tolist())
-        blank = [at for at, cells in enumerate(rows) if not any(cells) or is_total(cells[0])]
-        table = table.keep(~np.isin(np.arange(len(table)), blank))
+def _rows_in_order(table: Table, width: int, down: Matcher, across: Matcher) -> Table:
     if len(table) != len(down.index):
-        raise _wrong_size(table, len(columns), down, across)
+        raise _wrong_size(table, width, down, across)
     return table
 
 
-def _wrong_size(table: Table, width: int, down: Matcher, across: Matcher) -> Exception:
+def _wrong_size(table: Table, width: int, down: Matcher, across: Matcher) -> DataError:
     return table.error(
         f"the matrix is {len(table)} by {width}, but `{down.index.name}` by `{across.index.name}`"
         f" is {len(down.index)} by {len(across.index)}. Give it that size, or label its rows and"

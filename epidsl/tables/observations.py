@@ -17,6 +17,7 @@ from epidsl.errors import DataError, EpiWarning
 from epidsl.ir.expressions import Array, Index
 from epidsl.ir.program import DataSource, Horizon
 from epidsl.tables.column import Positions
+from epidsl.tables.dates import WEEK_SYSTEMS
 from epidsl.tables.labels import (
     Matcher,
     columns_named,
@@ -87,7 +88,7 @@ def read_observations(
     else:
         from epidsl.tables.frames import table_in_memory
 
-        table, source = table_in_memory(data, column, like)
+        table, source = table_in_memory(data, column, like, horizon)
     value = None if column is None else table.find(column)
     table = select_rows(table, source.where)
     named = [at for index in indices for at in table.named(index.name)]
@@ -122,16 +123,19 @@ def _find_time(
     table: Table, value: int | None, labels: list[int], form: str | None, horizon: Horizon | None
 ) -> tuple[int, ...]:
     """The only candidate that can be read, or any of several that agree."""
-    found = time_candidates(table, labels if value is None else [value, *labels])
+    taken = labels if value is None else [value, *labels]
+    found = time_candidates(table, taken, in_weeks=(form or "").lower() in WEEK_SYSTEMS)
     if len(found) == 1:
         return found[0]
     if not found:
         raise table.error(
-            "no column is plainly the time. Name it in a `data` line, as in `data name ="
-            f' "file.csv" time "date"`. The columns are {listing(table.names, 40)}.'
+            'no column is plainly the time. Name it "time", or say which it is in a `data` line,'
+            f' as in `time "onset"`. The columns are {listing(table.names, 40)}.'
         )
     if horizon is None or horizon.origin is None:
-        found = [own for own in found if holds_numbers(table, own[0])] or found
+        # Dates cannot be read without an origin, so the numbers beside them are meant.
+        plain = [own for own in found if len(own) == 1 and holds_numbers(table, own[0])]
+        found = plain or found
     try:
         first, *others = (TimeReader(table, own, form, horizon).read() for own in found)
         if all(np.allclose(first, other, rtol=1e-12, atol=1e-9) for other in others):

@@ -66,11 +66,17 @@ def _parse(raw: bytes, encoding: str | None, title: str) -> Grid | Workbook:
             f"{title}: this is not a CSV, TSV or Excel file. Unpack it if it is compressed,"
             " or save the table in one of those forms."
         )
-    return split_text(text)
+    return split_text(text, title)
 
 
 _parse_small = lru_cache(maxsize=16)(_parse)
 _parse_large = lru_cache(maxsize=1)(_parse)
+
+
+def forget_files() -> None:
+    """Free the memory of the files that were parsed."""
+    _parse_small.cache_clear()
+    _parse_large.cache_clear()
 
 
 def _read_bytes(source: DataSource) -> bytes:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from epidsl.tables.dates import parse_dates
+from epidsl.tables.numbers import parse_numbers
 from epidsl.tables.spelling import fold, listing
 from epidsl.tables.table import Table
 from epidsl.tables.values import holds_numbers
@@ -38,7 +39,9 @@ def time_clause(table: Table, columns: Sequence[int]) -> str:
     return f"time {listing([table.names[at] for at in columns])}"
 
 
-def time_candidates(table: Table, taken: Sequence[int]) -> list[tuple[int, ...]]:
+def time_candidates(
+    table: Table, taken: Sequence[int], *, in_weeks: bool = False
+) -> list[tuple[int, ...]]:
     """The likeliest columns, or groups of columns, that hold the time."""
     head = table.head()
     free = [at for at in range(table.width) if at not in taken]
@@ -59,20 +62,41 @@ def time_candidates(table: Table, taken: Sequence[int]) -> list[tuple[int, ...]]
 
     clocks = [at for at in named.get("time", ()) if at not in usable]
     hinted = [at for at in usable if set(_words(table.names[at])) & _PART_OF.keys() - {"t", "data"}]
+    in_parts = groups("year", "month", "day") or groups("year", "week") or groups("year", "month")
     for found in (
+        in_parts if in_weeks else [],
         [(day, clock) for day in dated for clock in clocks],
         singles("time", "date") + ([] if groups("year", "month", "day") else singles("day")),
-        groups("year", "month", "day") or groups("year", "week") or groups("year", "month"),
-        [(at,) for at in dated if len(table.column(at).distinct[0]) > 1 or len(table) == 1],
-        singles("week", "month", "year", "period"),
-        [(at,) for at in dated],
-        [(at,) for at in hinted[:1] if at == free[0] and len(hinted) == 1],
+        (in_parts or singles("week", "month", "year", "period"))
+        + [(at,) for at in dated if part_of_date(table.names[at]) is None],
+        [(at,) for at in hinted if at == free[0] and len(hinted) == 1],
         [(at,) for at in free if part_of_date(table.names[at])],
-        [(at,) for at in free if sum(bool(table.names[own]) for own in free) <= 1 and at in usable],
+        [(at,) for at in usable if at == 0 and table.names[at] and _counts_steps(head, at)],
     ):
         if found:
-            return found
+            return _finest(table, found)
     return []
+
+
+def _finest(table: Table, found: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """The candidates that tell the most rows apart: not a year beside a date, nor a day of issue."""
+    if len(found) == 1:
+        return found
+
+    def count(columns: tuple[int, ...]) -> int:
+        keys = np.zeros(len(table), np.int64)
+        for texts, codes in (table.column(at).distinct for at in columns):
+            keys = keys * len(texts) + codes
+        return len(np.unique(keys))
+
+    counts = [count(columns) for columns in found]
+    return [columns for columns, own in zip(found, counts, strict=True) if own == max(counts)]
+
+
+def _counts_steps(head: Table, column: int) -> bool:
+    """Whether the only column beside the values rises in even steps."""
+    steps = np.diff(parse_numbers(head.column(column), ".").values)
+    return head.width == 2 and len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0])
 
 
 def _words(name: str) -> list[str]:

@@ -41,21 +41,22 @@ class Workbook:
     def page(self, sheet: str | None, columns: Sequence[str]) -> Page:
         """The named sheet, or else the only one with these columns or with a table at all."""
         if sheet is not None:
-            found = [name for name in self._names if name == sheet]
-            found = found or [name for name in self._names if fold(name) == fold(sheet)]
-            if not found:
+            meant = [name for name in self._names if name == sheet]
+            meant = meant or [name for name in self._names if fold(name) == fold(sheet)]
+            if not meant:
                 raise DataError(
                     f"{self._title}: there is no sheet {quote(sheet)}."
                     f"{suggestion(sheet, self._names)} The sheets are {listing(self._names)}."
                 )
-            return self._page(found[0])
+            return self._page(meant[0])
         names = self._visible or self._names
         if not names:
             raise DataError(f"{self._title}: the workbook has no sheet of cells.")
         if 1 < len(names) <= _SHEETS_SEARCHED:
             pages = {name: page for name in names if (page := self._page(name)).top}
+            found = {name: page.names_found(columns) for name, page in pages.items()}
             names = (
-                [name for name, page in pages.items() if page.header_with(columns) is not None]
+                [name for name, count in found.items() if 0 < count == max(found.values())]
                 or [name for name, page in pages.items() if _holds_table(page)]
                 or list(pages)
                 or names[:1]

@@ -112,7 +112,7 @@ def _with_ir_slopes(op: str, constants: tuple[bool, ...]) -> Callable[..., Array
         result = function(*args)
         scope = Scope({**dict(zip(inputs, args, strict=True)), node: result}, differentiable=True)
         terms = (
-            tangent * _finite(scope[derivatives.jvp([node], {by: 1.0})[0]])
+            tangent * finite(scope[derivatives.jvp([node], {by: 1.0})[0]])
             for by, tangent in zip(inputs, tangents, strict=True)
             if not isinstance(tangent, SymbolicZero)
         )
@@ -131,7 +131,7 @@ def _divide(a: Any, b: Any) -> Array:
     return lax.div(a, jnp.where(lax.eq(a, 0.0) & lax.eq(b, 0.0), 1.0, b))
 
 
-def _finite(x: Any) -> Array:
+def finite(x: Any) -> Array:
     return jnp.where(lax.is_finite(x), x, 0.0)
 
 
@@ -152,5 +152,5 @@ _ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "div": _divide,
     "trigamma": lambda x: lax.polygamma(1.0, x),
     "where": _where,
-    "finite": _finite,
+    "finite": finite,
 }

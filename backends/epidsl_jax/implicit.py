@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from epidsl.ir.problems import System
+from epidsl_jax.emit import Scope
 from epidsl_jax.kernels import when
 from epidsl_jax.newton import newton_matrix
 from epidsl_jax.stepping import Attempt, Outcome, worst
@@ -36,7 +37,8 @@ class History(NamedTuple):
     order: Array
     next_order: Array
     even_steps: Array
-    matrix: Any
+    jacobian: Any
+    factors: Any
     factored_for: Array
     wants_jacobian: Array
     jacobian_is_new: Array
@@ -46,13 +48,13 @@ class Implicit:
     def __init__(self, system: System, block: int) -> None:
         """The first `block` states are the model's own, and any others their sensitivities."""
         self._system = system
-        self._newton = newton_matrix(system, block)
+        self._block, self._newton = newton_matrix(system, block)
         self.fits_kernel = self._newton.fits_kernel
 
     def blank(self) -> History:
         differences = jnp.zeros((len(_ROWS), self._system.state.size))
         one, first, yes = jnp.ones(()), jnp.ones((), int), jnp.array(True)
-        return History(differences, one, first, first, first, self._newton.blank(), one, yes, yes)
+        return History(differences, one, first, first, first, *self._newton.blank(), one, yes, yes)
 
     def attempt(self, history: History, step: Attempt) -> Outcome:
         step = step._replace(rtol=jnp.maximum(_TIGHTER * step.rtol, 1e-14))
@@ -106,14 +108,21 @@ class Implicit:
         change = step.length * step.at(step.time, step.state)[self._system.rate]
         return jnp.concatenate([step.state[None], change[None], jnp.zeros_like(rows[2:])])
 
+    def _block_scope(self, step: Attempt, time: Array, state: Array) -> Scope:
+        return step.at(time, state).given({self._block: state[: self._block.size]})
+
     def _with_matrix(self, history: History, step: Attempt, weight: Array) -> History:
         """The Jacobian and its factors are kept for as long as Newton's method converges."""
         renews = history.wants_jacobian | (step.is_restart & ~history.jacobian_is_new)
         drifted = abs(weight / history.factored_for - 1) > self._newton.drift
-        matrix = when(renews, lambda old: self._newton.linearized(old, step), history.matrix)
-        matrix = when(renews | drifted, lambda old: self._newton.factored(old, weight), matrix)
+        newton, scope = self._newton, self._block_scope(step, step.time, step.state)
+        jacobian = when(renews, lambda _: newton.jacobian(scope, step), history.jacobian)
+        factors = when(
+            renews | drifted, lambda _: newton.factors(jacobian, weight), history.factors
+        )
         return history._replace(
-            matrix=matrix,
+            jacobian=jacobian,
+            factors=factors,
             factored_for=jnp.where(renews | drifted, weight, history.factored_for),
             jacobian_is_new=history.jacobian_is_new | renews,
         )
@@ -125,9 +134,10 @@ class Implicit:
 
         def iterate(last: tuple[Array, ...]) -> tuple[Array, ...]:
             correction, count, before, _, _ = last
-            rate = step.at(step.time + step.length, predicted + correction)[self._system.rate]
-            residual = weight * rate - offset - correction
-            change = damping * self._newton.solve(history.matrix, residual, step)
+            scope = self._block_scope(step, step.time + step.length, predicted + correction)
+            residual = weight * scope[self._system.rate] - offset - correction
+            rows = residual.reshape(-1, self._block.size)
+            change = damping * self._newton.solve(history.factors, rows, scope, step).ravel()
             size = worst(change / step.allowed(predicted + correction + change))
             ratio = size / before
             settled = (size < 1e-3) | (ratio * size < 0.05 * (1 - ratio))

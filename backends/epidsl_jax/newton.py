@@ -1,66 +1,212 @@
-"""The matrix `I - weight * Jacobian` of an implicit step."""
+"""Solving with the matrix `I - weight * Jacobian` of an implicit step, in the way that suits it.
+
+The small and the sparse solver do not pivot, so they do not mind states of very different sizes.
+A poor pivot shows as a Newton iteration that fails, and a shorter step mends it.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
 
-from epidsl.ir import derivatives, graph
+from epidsl.ir import graph
+from epidsl.ir.derivatives import jvp
+from epidsl.ir.node import Node
 from epidsl.ir.problems import System
+from epidsl.ir.sparsity import jacobian_pattern, sparse_jacobian
+from epidsl_jax.elimination import Elimination, plan_elimination
+from epidsl_jax.emit import Scope, finite
 from epidsl_jax.stepping import Attempt
 
+_LARGEST_SMALL = 24
+_LARGEST_DENSE = 2000
+_MOST_IN_A_COLUMN = 40
 
-def newton_matrix(system: System, block: int) -> Dense:
-    return Dense(system, block)
+
+class NewtonMatrix(Protocol):
+    fits_kernel: bool
+    drift: float
+    """How far the weight may move, as a share, before factoring again pays."""
+
+    def blank(self) -> tuple[Any, Any]:
+        """A Jacobian and factors of the right shapes."""
+
+    def jacobian(self, scope: Scope, step: Attempt) -> Any: ...
+
+    def factors(self, jacobian: Any, weight: Array) -> Any: ...
+
+    def solve(self, factors: Any, rows: Array, scope: Scope, step: Attempt) -> Array:
+        """The solution for each row as a right-hand side."""
 
 
-class Dense:
-    def __init__(self, system: System, block: int) -> None:
-        self._system, self._size = system, block
-        self._direction = graph.placeholder("direction", (block,))
-        rest = graph.zeros((system.state.size - block,))
-        (self._product,) = derivatives.jvp(
-            [system.rate[:block]], {system.state: graph.concat([self._direction, rest])}
-        )
-        self.fits_kernel = block <= 40
-        self.drift = 0.0 if self.fits_kernel else 0.3
+def newton_matrix(system: System, size: int) -> tuple[Node, NewtonMatrix]:
+    """The matrix of the first `size` states, and the input that stands for them in a scope."""
+    state = graph.placeholder("state", (size,))
+    padded = graph.concat([state, graph.zeros((system.state.size - size,))])
+    (rate,) = graph.substitute([system.rate[:size]], {system.state: padded})
+    if size <= _LARGEST_SMALL:
+        return state, Small(rate, state)
+    if _looks_sparse(rate, state):
+        entries = sparse_jacobian(rate, state)
+        if plan := plan_elimination(entries.rows, entries.columns, size):
+            return state, Sparse(entries.values, plan)
+    return state, (Dense if size <= _LARGEST_DENSE else MatrixFree)(rate, state)
 
-    def blank(self) -> Any:
-        square = jnp.zeros((self._size, self._size))
-        return square, square, jnp.zeros(self._size, np.int32), jnp.ones(self._size)
 
-    def linearized(self, matrix: Any, step: Attempt) -> Any:
-        scope = step.at(step.time, step.state).hoist([self._product], [self._direction])
+def _looks_sparse(rate: Node, state: Node) -> bool:
+    """Judged from some columns: the whole pattern of a dense system may not fit in memory."""
+    columns = np.random.default_rng(0).choice(state.size, min(state.size, 64), replace=False)
+    sample = graph.placeholder("sample", columns.shape)
+    (moved,) = graph.substitute([rate], {state: state + graph.scatter(sample, columns, state.size)})
+    return jacobian_pattern(moved, sample).nnz <= _MOST_IN_A_COLUMN * len(columns)
+
+
+class _ByProducts:
+    fits_kernel = False
+
+    def __init__(self, rate: Node, state: Node) -> None:
+        self._size = state.size
+        self._direction = graph.placeholder("direction", state.shape)
+        (self._product,) = jvp([rate], {state: self._direction})
+
+    def _multiplier(self, scope: Scope) -> Any:
+        scope.hoist([self._product], [self._direction])
+        return lambda vector: finite(scope.given({self._direction: vector})[self._product])
+
+    def _matrix(self, scope: Scope) -> Array:
+        times, at = self._multiplier(scope), jnp.arange(self._size)
+        return lax.map(lambda column: times((at == column).astype(float)), at).T
+
+    def _scale(self, step: Attempt) -> Array:
+        allowed = step.allowed(step.state)[: self._size]
+        return jnp.maximum(allowed, 1e-100 * allowed.max())
+
+
+class Small(_ByProducts):
+    """The inverse, by Gauss-Jordan elimination."""
+
+    fits_kernel = True
+    drift = 0.0
+
+    def blank(self) -> tuple[Any, Any]:
+        return jnp.eye(self._size), jnp.eye(self._size)
+
+    def jacobian(self, scope: Scope, step: Attempt) -> Any:
+        return self._matrix(scope)
+
+    def factors(self, jacobian: Array, weight: Array) -> Array:
         at = jnp.arange(self._size)
-        columns = lax.map(
-            lambda j: scope.given({self._direction: 1.0 * (at == j)})[self._product], at
-        )
-        scale = jnp.maximum(step.allowed(step.state)[: self._size], 1e-100)
-        return jnp.where(jnp.isfinite(columns), columns, 0.0).T, *matrix[1:3], scale
 
-    def factored(self, matrix: Any, weight: Array) -> Any:
-        jacobian, _, pivots, scale = matrix
-        a = jnp.eye(self._size) - weight * jacobian
-        if not self.fits_kernel:
-            return jacobian, *jax.scipy.linalg.lu_factor(a * scale[None] / scale[:, None]), scale
-        at = jnp.arange(self._size)
-
-        def invert(k: Array, a: Array) -> Array:
+        def exchange(k: Array, a: Array) -> Array:
             row = jnp.where(at == k, 1.0, a[k]) / a[k, k]
             rest = jnp.where((at == k)[None], 0.0, a) - a[:, k][:, None] * row[None]
             return jnp.where((at == k)[:, None], row[None], rest)
 
-        return jacobian, lax.fori_loop(0, self._size, invert, a), pivots, scale
+        return lax.fori_loop(0, self._size, exchange, jnp.eye(self._size) - weight * jacobian)
 
-    def solve(self, matrix: Any, right: Array, step: Attempt) -> Array:
-        _, factors, pivots, scale = matrix
-        rows = right.reshape(-1, self._size)
-        if self.fits_kernel:
-            return (rows[:, None] * factors[None]).sum(2).ravel()
+    def solve(self, factors: Array, rows: Array, scope: Scope, step: Attempt) -> Array:
+        return (rows[:, None] * factors[None]).sum(2)
+
+
+class Dense(_ByProducts):
+    """LAPACK's factors, in units of the allowed errors so that pivoting respects small states."""
+
+    drift = 0.3
+
+    def blank(self) -> tuple[Any, Any]:
+        square, scale = jnp.zeros((self._size, self._size)), jnp.ones(self._size)
+        return (square, scale), (square, jnp.zeros(self._size, np.int32), scale)
+
+    def jacobian(self, scope: Scope, step: Attempt) -> Any:
+        scale = self._scale(step)
+        return self._matrix(scope) * (scale[None] / scale[:, None]), scale
+
+    def factors(self, jacobian: Any, weight: Array) -> Any:
+        return *lu_factor(jnp.eye(self._size) - weight * jacobian[0]), jacobian[1]
+
+    def solve(self, factors: Any, rows: Array, scope: Scope, step: Attempt) -> Array:
+        scale = factors[2][None]
+        return lu_solve(factors[:2], (rows / scale).T).T * scale
+
+
+class Sparse:
+    fits_kernel = False
+    drift = 0.0
+
+    def __init__(self, entries: Node, plan: Elimination) -> None:
+        self._entries, self._plan = entries, plan
+
+    def blank(self) -> tuple[Any, Any]:
+        return jnp.zeros(self._entries.shape), jnp.ones(self._plan.size)
+
+    def jacobian(self, scope: Scope, step: Attempt) -> Any:
+        return finite(scope[self._entries])
+
+    def factors(self, jacobian: Array, weight: Array) -> Array:
+        return self._plan.factor_identity_minus(weight * jacobian)
+
+    def solve(self, factors: Array, rows: Array, scope: Scope, step: Attempt) -> Array:
+        return self._plan.solve(factors, rows.T).T
+
+
+class MatrixFree(_ByProducts):
+    """GMRES, for a system too large to factor. Its only factor is the weight."""
+
+    drift = 0.0
+
+    def blank(self) -> tuple[Any, Any]:
+        return (), jnp.ones(())
+
+    def jacobian(self, scope: Scope, step: Attempt) -> Any:
+        return ()
+
+    def factors(self, jacobian: Any, weight: Array) -> Array:
+        return weight
+
+    def solve(self, factors: Array, rows: Array, scope: Scope, step: Attempt) -> Array:
+        times, scale = self._multiplier(scope), self._scale(step)
+
+        def scaled(vector: Array) -> Array:
+            return vector - factors * times(vector * scale) / scale
+
+        def solved(right: Array) -> Array:
+            return _gmres(scaled, right / scale) * scale
+
+        return lax.map(solved, rows)
+
+
+def _gmres(multiply: Any, right: Array, most: int = 40) -> Array:
+    """NaN if the residual stays large. JAX's own GMRES needs the transpose, and does not tell."""
+    size = jnp.linalg.norm(right)
+    goal = jnp.maximum(1e-3 * size, 1e-3)
+
+    def extend(last: tuple[Array, ...]) -> tuple[Array, ...]:
+        # Generalised conjugate residuals: the images of the directions are kept orthonormal.
+        count, solution, residual, directions, images = last
+
+        def orthogonal(k: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            share = (pair[1] * images[k]).sum()
+            return pair[0] - share * directions[k], pair[1] - share * images[k]
+
+        direction, image = lax.fori_loop(0, count, orthogonal, (residual, multiply(residual)))
+        direction, image = (vector / jnp.linalg.norm(image) for vector in (direction, image))
+        share = (residual * image).sum()
         return (
-            jax.scipy.linalg.lu_solve((factors, pivots), (rows / scale[None]).T).T * scale[None]
-        ).ravel()
+            count + 1,
+            solution + share * direction,
+            residual - share * image,
+            lax.dynamic_update_index_in_dim(directions, direction, count, 0),
+            lax.dynamic_update_index_in_dim(images, image, count, 0),
+        )
+
+    room = jnp.zeros((most, len(right)))
+    _, solution, residual, _, _ = lax.while_loop(
+        lambda last: (last[0] < most) & (jnp.linalg.norm(last[2]) > goal),
+        extend,
+        (0, jnp.zeros_like(right), right, room, room),
+    )
+    return jnp.where(jnp.linalg.norm(residual) <= goal, solution, np.nan)

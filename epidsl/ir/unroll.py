@@ -38,13 +38,14 @@ def unrolled(outputs: Iterable[Node], leaves: Collection[Node] = ()) -> list[Nod
     return [_joined(scalars) for scalars in unroll(outputs, leaves)]
 
 
-def operation_count(outputs: Iterable[Node]) -> int:
+def operation_count(outputs: Iterable[Node], leaves: Collection[Node] = ()) -> int:
     """About how many scalar operations the outputs cost."""
     return sum(
         node.size * (node.args[0].shape[2] if node.op in ("matmul", "solve") else 1)
         + (node.args[0].size if node.op in ("sum", "amax", "scatter") else 0)
-        for node in ordered(outputs)
-        if node.op in ELEMENTWISE or node.op in ("matmul", "solve", "sum", "amax", "scatter")
+        for node in ordered(outputs, leaves)
+        if node not in leaves
+        and (node.op in ELEMENTWISE or node.op in ("matmul", "solve", "sum", "amax", "scatter"))
     )
 
 

@@ -1,0 +1,1 @@
+"""One module or folder for each question. Each takes a `Study` and returns a dataset."""

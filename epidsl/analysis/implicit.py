@@ -1,0 +1,40 @@
+"""An answer that is found by a search, in the form that gives its exact derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from epidsl.analysis.study import Study
+from epidsl.backend import Values
+from epidsl.errors import EpiError
+from epidsl.ir.expressions import Array
+from epidsl.ir.node import Node
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    """For each member: the unknown and what is held, with NaN and an error where there is none."""
+
+    unknown: Array
+    held: Array
+    failures: Mapping[int, EpiError]
+
+
+@dataclass(frozen=True, eq=False)
+class Implicit:
+    """`sensitivity` and `differentiable` apply the implicit function theorem to this.
+
+    `residual` is 0 at the answer, and its Jacobian by the vector `unknown` is square and regular
+    there. The vector `held` is what stays put under a small change: which bounds are met, a scale,
+    a vector to normalise against. `residual` and `outputs` are graphs of those two and of the model's
+    parameters. `locate` runs the search, on the backend of the study that it is given. `dims` has
+    the dimensions of the outputs that are neither scalars nor names of the user's.
+    """
+
+    unknown: Node
+    held: Node
+    residual: Node
+    outputs: Mapping[str, Node]
+    locate: Callable[[Study, Values], Located]
+    dims: Mapping[str, tuple[str, ...]]

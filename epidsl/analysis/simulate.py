@@ -1,0 +1,115 @@
+"""Trajectories."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epidsl.analysis.overdrafts import LOWEST, lowest_share, warn_of_overdraft
+from epidsl.analysis.study import Study
+from epidsl.analysis.trajectories import Course, checked_rtol, output_times, time_reach
+from epidsl.errors import EpiError
+from epidsl.ir.dynamics import Dynamics, dynamics_of
+from epidsl.ir.expressions import Array
+from epidsl.results.datasets import Field
+from epidsl.results.settings import known_name, suggestion
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_BLOCK_NUMBERS = 4_000_000
+
+
+def simulate(
+    study: Study, times: Any = None, keep: Any = None, rtol: float | None = None, Rt: bool = False
+) -> xr.Dataset:
+    grid, rtol, names = output_times(study, times), checked_rtol(rtol), kept_names(study, keep)
+    course = plain_course(study, names, time_reach(study, grid))
+    numbers = len(grid) * sum(node.size for node in course.outputs.values())
+    study.check_result_size(
+        numbers * study.size, "Name fewer outputs with `keep`, or use fewer times or members."
+    )
+    study.choose_backend("system", 1000 + len(grid))
+    stored: dict[str, Array] = {}
+    failures: dict[int, EpiError] = {}
+    warned = False
+    for members, values in study.blocks(block_size(study, study.size, numbers), "Simulating"):
+        outputs, failed = course.run(study, values, grid, rtol)
+        failures |= {members.start + member: error for member, error in failed.items()}
+        if LOWEST in outputs and not warned:
+            warned = warn_of_overdraft(study, course, values, grid, outputs[LOWEST], members.start)
+        if members.stop - members.start == study.size:
+            stored = outputs
+            continue
+        for name in names:
+            if name not in stored:
+                stored[name] = np.empty((study.size, *outputs[name].shape[1:]))
+            stored[name][members] = outputs[name]
+    time = study.own("time")
+    fields = {name: study.field(name, (time,), stored[name]) for name in names}
+    return study.result("simulate", fields, time_coordinates(study, grid), failures, {"rtol": rtol})
+
+
+def block_size(study: Study, members: int, numbers: int) -> int:
+    """Members to run at once: few enough to bound memory and to show progress on a long batch."""
+    footprint = numbers + 4 * study.equations.state.size
+    return max(
+        1, min(_BLOCK_NUMBERS // max(footprint, 1), max(512, math.ceil(members / 8)), 32_768)
+    )
+
+
+def time_coordinates(study: Study, times: Array) -> dict[str, Field]:
+    horizon = study.program.horizon
+    dim, date = study.own("time"), study.own("date") if horizon and horizon.origin else ""
+    if len(times) > 20_000:
+        return study.labels.time_coordinates(times, dim, date)
+    recent = study.build(("time coordinates", dim, date), dict[bytes, dict[str, Field]])
+    if (coords := recent.get(key := times.tobytes())) is None:
+        recent.clear()
+        coords = recent[key] = study.labels.time_coordinates(times.copy(), dim, date)
+    return coords
+
+
+def kept_names(study: Study, keep: Any) -> tuple[str, ...]:
+    results = study.equations.results
+    if keep is None:
+        return tuple(results)
+    names = []
+    for name in keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]:
+        if (meant := known_name(name, results)) is None:
+            raise EpiError(
+                f"`keep` names `{name}`, which is no state, `let` or named flow. {suggestion(name, results)}"
+            )
+        names.append(meant)
+    if not names:
+        raise EpiError("`keep` is empty. Name at least one state, `let` or named flow.")
+    return tuple(dict.fromkeys(names))
+
+
+def plain_dynamics(study: Study) -> Dynamics:
+    """With expected values in place of chance."""
+    return study.build("dynamics", lambda: dynamics_of(study.equations))
+
+
+def plain_course(study: Study, names: tuple[str, ...], reach: float) -> Course:
+    def make() -> Course:
+        dynamics = plain_dynamics(study)
+        outputs = {name: study.equations.results[name] for name in names}
+        if (lowest := lowest_share(study.equations, dynamics)) is not None:
+            outputs[LOWEST] = lowest
+        return Course(dynamics, outputs, reach, unchecked=may_be_infinite(study) | {LOWEST})
+
+    return study.build(("course", names, reach), make)
+
+
+def may_be_infinite(study: Study) -> frozenset[str]:
+    """The names that are meant to be: an `inf` as written, or an empty `max` or `min`."""
+    from epidsl.ir.node import dependents, ordered
+
+    lets = {item.name: study.equations.value(item.name) for item in study.program.declared("let")}
+    infinite = [n for n in ordered(lets.values()) if n.op == "const" and np.isinf(n.data).any()]
+    tainted = dependents(lets.values(), infinite)
+    return frozenset(name for name, node in lets.items() if node in tainted)

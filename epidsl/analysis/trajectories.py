@@ -1,0 +1,239 @@
+"""Running a model's dynamics to given times, for any analysis that needs trajectories."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epidsl import limits
+from epidsl.analysis.failures import explain_output, explain_run
+from epidsl.analysis.study import Study
+from epidsl.backend import Solution, Status, Values, member_count, select_members
+from epidsl.errors import DataError, EpiError, SolverError
+from epidsl.ir.dynamics import Dynamics
+from epidsl.ir.expressions import Array, Series
+from epidsl.ir.hybrid import CHATTER, Hybrid, assemble
+from epidsl.ir.lowering import expressions_in
+from epidsl.ir.node import Node
+
+RTOL = 1e-8
+
+_DEFAULT_INTERVALS = 200
+_MOST_SLIDING = 256
+_MOST_EXPLAINED = 50
+
+
+class Course:
+    """Dynamics with named outputs, ready to run. Make it in `Study.build`.
+
+    `reach` is from `time_reach`. An output may be infinite only if it is named in `unchecked`.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        outputs: Mapping[str, Node],
+        reach: float,
+        most_stops: int = limits.EVENTS_IN_A_RUN,
+        unchecked: frozenset[str] = frozenset(),
+    ) -> None:
+        self.dynamics, self.outputs, self.unchecked = dynamics, outputs, unchecked
+        self._arguments = (dynamics, list(outputs.values()), reach, most_stops)
+        self.plain = assemble(*self._arguments)
+
+    @cached_property
+    def general(self) -> Hybrid:
+        """The form that can also slide along a threshold, where that is affordable."""
+        affordable = 0 < self.plain.thresholds <= _MOST_SLIDING
+        return assemble(*self._arguments, sliding=True) if affordable else self.plain
+
+    def run(
+        self, study: Study, values: Values, times: Array, rtol: float = RTOL
+    ) -> tuple[dict[str, Array], dict[int, EpiError]]:
+        """Each output with axes for members and times, and the errors of members that are NaN."""
+        members = member_count(values)
+        solution = study.integrate(self.plain.system, values, times, rtol)
+        arrays = solution.outputs
+        failures: dict[int, EpiError] = {}
+        if solution.status.any():
+            failed = np.flatnonzero(solution.status)
+            sliders = np.array([m for m in failed if self._chatters(solution, m)], dtype=int)
+            for member in np.setdiff1d(failed, sliders):
+                failures[int(member)] = self._explain(
+                    study, self.plain, values, solution, member, len(failures)
+                )
+            if sliders.size:
+                some = select_members(values, sliders)
+                again = study.integrate(self.general.system, some, times, rtol)
+                arrays = [np.array(array) for array in arrays]
+                for array, new in zip(arrays, again.outputs, strict=True):
+                    array[sliders] = new
+                for row in np.flatnonzero(again.status):
+                    failures[int(sliders[row])] = self._explain(
+                        study, self.general, some, again, row, len(failures)
+                    )
+        outputs = dict(zip(self.outputs, arrays, strict=True))
+        self._check_finite(study, outputs, values, times, rtol, failures)
+        if len(solution.status) < members:
+            outputs = {name: np.repeat(array, members, axis=0) for name, array in outputs.items()}
+            failures = dict.fromkeys(range(members), failures[0]) if failures else {}
+        if failures:
+            outputs = {name: np.require(array, requirements="W") for name, array in outputs.items()}
+            for array in outputs.values():
+                array[list(failures)] = np.nan
+        return outputs, failures
+
+    def _chatters(self, solution: Solution, member: Any) -> bool:
+        if solution.status[member] != Status.HALTED:
+            return False
+        found = self.plain.failed_check(solution.memory[member])
+        return found is not None and found[0] is CHATTER and self.general is not self.plain
+
+    def _explain(
+        self,
+        study: Study,
+        hybrid: Hybrid,
+        values: Values,
+        solution: Solution,
+        member: Any,
+        earlier: int,
+    ) -> EpiError:
+        if earlier >= _MOST_EXPLAINED:
+            when = f"{solution.time[member]:.6g}"
+            return SolverError(
+                f"The run stopped at t = {when}. Run this member alone for the cause."
+            )
+        own = select_members(values, member)
+        return explain_run(study.equations, self.dynamics, hybrid, own, solution, int(member))
+
+    def _check_finite(
+        self,
+        study: Study,
+        outputs: dict[str, Array],
+        values: Values,
+        times: Array,
+        rtol: float,
+        failures: dict[int, EpiError],
+    ) -> None:
+        for name, array in outputs.items():
+            if name in self.unchecked or np.isfinite(array).all():
+                continue
+            broken = ~np.isfinite(array).reshape(*array.shape[:2], -1).all(axis=2)
+            for member in map(int, np.flatnonzero(broken.any(axis=1))):
+                if member in failures:
+                    continue
+                upto = times[: np.argmax(broken[member]) + 1]
+                failures[member] = SolverError(f"`{name}` is not finite at t = {upto[-1]:.6g}.")
+                if len(failures) <= _MOST_EXPLAINED:
+                    own = select_members(values, member)
+                    last = study.integrate(self.plain.system, own, upto, rtol)
+                    point = (self.dynamics, self.plain, own, last, float(upto[-1]))
+                    failures[member] = explain_output(
+                        study.equations, name, self.outputs[name], *point
+                    )
+
+
+def output_times(study: Study, times: Any = None) -> Array:
+    """The times asked for, checked; by default, those of the `time` statement."""
+    if times is None:
+        return study.build("times", lambda: _declared_times(study))
+    try:
+        array = np.atleast_1d(_as_model_time(study, np.asarray(times)))
+    except (TypeError, ValueError):
+        raise EpiError(f"`times` must be a list of numbers or dates, not {times!r:.60}.") from None
+    if array.ndim != 1 or not array.size or not np.isfinite(array).all():
+        raise EpiError("`times` must be a list of finite numbers, with at least one.")
+    if (np.diff(array) <= 0).any():
+        raise EpiError("`times` must rise, with none repeated.")
+    if array[0] < study.equations.start:
+        raise EpiError(
+            f"`times` begins at {array[0]:g}, before the start at {study.equations.start:g}."
+        )
+    _check_count(len(array), "Ask for fewer `times`.")
+    for series in study.build("series", lambda: _all_series(study)):
+        if array[-1] > series.times[-1] + 1e-9 * abs(series.times[-1]):
+            raise DataError(
+                f"The series {series.title} covers t = {series.times[0]:g} to {series.times[-1]:g}, "
+                f"but the run goes from {study.equations.start:g} to {array[-1]:g}."
+            )
+    return array
+
+
+def time_reach(study: Study, times: Array) -> float:
+    """The size of the times in a run, coarse enough that other `times` seldom change it."""
+    horizon = study.program.horizon
+    reach = max(abs(horizon.start), abs(horizon.end)) if horizon else 1.0
+    needed = max(abs(times[0]), abs(times[-1]))
+    return reach if needed <= 100 * reach else 100.0 ** math.ceil(math.log(needed, 100))
+
+
+def checked_rtol(rtol: Any) -> float:
+    if rtol is None:
+        return RTOL
+    if not isinstance(rtol, int | float | np.floating) or not 1e-14 <= rtol <= 0.1:
+        raise EpiError(f"`rtol` must be a number from 1e-14 to 0.1, not {rtol!r}.")
+    return float(rtol)
+
+
+def _as_model_time(study: Study, times: Any) -> Array:
+    is_dates = times.dtype.kind in "MU" or (times.size and hasattr(times.flat[0], "year"))
+    if not is_dates:
+        return times.astype(np.float64)
+    horizon = study.program.horizon
+    dates = times.astype("datetime64[s]")
+    if horizon is None or horizon.origin is None:
+        raise EpiError('`times` holds dates, but the `time` statement has no `from "2020-03-01"`.')
+    from epidsl.ir.program import DAYS_IN
+
+    days = (dates - np.datetime64(horizon.origin)) / np.timedelta64(1, "D")
+    return days / DAYS_IN[horizon.unit or "days"]
+
+
+def _declared_times(study: Study) -> Array:
+    horizon = study.program.horizon
+    if horizon is None:
+        raise EpiError(
+            "The model has no horizon. Add a line such as `time 0 to 100 days`, or pass `times`."
+        )
+    span = horizon.end - horizon.start
+    step = horizon.step or _default_step(study, span)
+    _check_count(span / step, "Make the `step` larger.")
+    count = math.floor(span / step + 1e-9)
+    digits = 13 - math.floor(math.log10(max(abs(horizon.start), abs(horizon.end))))
+    times = horizon.start + step * np.arange(count + 1)
+    if round(step, digits - 3) == step:  # so that sel(time=0.3) finds 3 * 0.1
+        times = np.round(times, digits)
+    if horizon.end - times[-1] > 1e-9 * step:
+        times = np.append(times, horizon.end)
+    times[0], times[-1] = horizon.start, horizon.end
+    times.flags.writeable = False
+    return times
+
+
+def _default_step(study: Study, span: float) -> float:
+    """A round step. Whole times are among the outputs unless there would be very many."""
+    if (
+        study.program.events
+        and not study.program.flows
+        and not study.program.equations
+        and span >= 2
+    ):
+        return max(1.0, 10.0 ** math.ceil(math.log10(span / 10_000)))
+    if _DEFAULT_INTERVALS / 2 <= span <= 10_000:
+        return 1.0
+    return 10.0 ** math.floor(math.log10(2 * span / _DEFAULT_INTERVALS))
+
+
+def _check_count(count: float, advice: str) -> None:
+    if count > limits.OUTPUT_TIMES:
+        raise EpiError(
+            f"There are {count:,.0f} output times, and the limit is {limits.OUTPUT_TIMES:,}. {advice}"
+        )
+
+
+def _all_series(study: Study) -> list[Series]:
+    return [part for part in expressions_in(study.program) if isinstance(part, Series)]

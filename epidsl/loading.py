@@ -1,0 +1,48 @@
+"""From a file or text to a `Model`."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from epidsl.analysis.study import warn
+from epidsl.analysis.workspace import Workspace
+from epidsl.bundled import find_model
+from epidsl.errors import EpiError
+from epidsl.language import Source, compile_model, read_source
+from epidsl.model import Model
+from epidsl.results.batches import Batch
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """The model in a `.epi` file. The name of a bundled model, such as `rabies_game`, works too."""
+    if not isinstance(path, str | os.PathLike):
+        raise EpiError(f"load() needs the path of a model file, not {path!r:.60}.")
+    if isinstance(path, str) and "\n" in path:
+        raise EpiError("load() needs the path of a model file. For a model's text, use loads().")
+    return _model(read_source(find_model(Path(path))))
+
+
+def loads(text: str, folder: str | os.PathLike[str] | None = None) -> Model:
+    """The model in this text. The files that it names are found in `folder`, or the current one."""
+    if not isinstance(text, str):
+        raise EpiError(
+            f"loads() needs the text of a model, not {text!r:.60}. For a file, use load()."
+        )
+    return _model(Source(text, folder=None if folder is None else Path(folder)))
+
+
+def from_sbml(path: str | os.PathLike[str]) -> Model:
+    """The model in an SBML file. Its `source` is readable `.epi` text."""
+    from epidsl.exchange import sbml_to_epi
+
+    return loads(sbml_to_epi(Path(path)))
+
+
+def _model(source: Source) -> Model:
+    compiled = compile_model(source)
+    workspace = Workspace(compiled.program)
+    workspace.check_ranges(Batch())
+    for diagnostic in compiled.warnings:
+        warn(str(diagnostic))
+    return Model(workspace, Batch(), compiled.warnings)

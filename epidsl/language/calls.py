@@ -97,6 +97,7 @@ def reduction(resolver: Resolver, node: Node, scope: Scope) -> Expr:
     function, body, bindings, condition = node.children
     if function.value not in _REDUCTIONS:
         raise Refusal(Code.ARGUMENTS, function, "only `sum`, `min` and `max` take `for`")
+    scope = replace(scope, declared=None)
     over: dict[str, Bound] = {}
     for name, domain in (binding.children for binding in bindings.children):
         if name.value in over:
@@ -147,12 +148,17 @@ def distribution(resolver: Resolver, node: Syntax, scope: Scope, over: tuple[Bou
 def _whole_reduction(resolver: Resolver, node: Node, scope: Scope) -> Expr:
     """`sum(I)`, or `sum(S + I)`: over every element of the arrays named without subscripts."""
     argument = node.children[1]
-    over = []
+    over, in_sight = [], scope.variables.values()
     if array := _first_whole_array(resolver, argument, scope):
         for index in resolver.symbols.indices_of(array):
             scope, variable = scope.fresh(index.name, index, node.place)
             over.append(variable)
-    body = resolver.value(argument, replace(scope, whole=tuple(over)))
+    body = resolver.value(argument, replace(scope, whole=tuple(over), declared=None))
+    if not over and any(isinstance(part, Bound) and part in in_sight for part in walk(body)):
+        name = node.first.value
+        message = f"this is a single element, so there is nothing for `{name}` to range over"
+        fix = f"write `{name}(x)` for a whole array, or `{name}(x[b] for b in ...)`"
+        raise Refusal(Code.SUBSCRIPT, node, message, fix)
     return _reduced(node, tuple(over), body, None) if over else body
 
 

@@ -61,7 +61,7 @@ def _run_passes(source: Source, report: Report) -> Program:
     statements = read_statements(files, report)
     resolver = Resolver(declare_names(statements, files, report))
     _settle_horizon(resolver, statements)
-    declare_data(resolver.symbols)
+    declare_data(resolver.symbols, of_kind(statements, "data"))
     declare_indices(resolver)
     shapes = infer_shapes(resolver, flow_statements(statements))
     program = _lower(resolver, statements, shapes)

@@ -16,14 +16,16 @@ from epidsl.language.syntax import Node, Syntax, Token, bare_name
 _INTERPOLATIONS = ("linear", "step")
 
 
-def declare_data(symbols: Symbols) -> None:
-    for symbol in symbols.of_kind("data"):
+def declare_data(symbols: Symbols, statements: list[Node]) -> None:
+    for name, file in (statement.children for statement in statements):
         with symbols.report.recovering():
-            file = symbol.node.children[1]
-            if file.children[0].kind != "STRING":
-                fix = f'write `"{file.children[0].value}.csv"`'
-                raise Refusal(Code.FILE, file.children[0], "a file's name is in quotes", fix)
-            symbols.data[symbol.name.value] = data_source(symbols, file)
+            if name.value in symbols.data:
+                raise Refusal(Code.DUPLICATE, name, f"there is already a data file `{name.value}`")
+            symbols.data[name.value] = None
+            if file.first.kind != "STRING":
+                fix = f'write `"{file.first.value}.csv"`'
+                raise Refusal(Code.FILE, file.first, "the name of a file is in quotes", fix)
+            symbols.data[name.value] = data_source(symbols, file)
 
 
 def data_source(symbols: Symbols, file: Node) -> DataSource:
@@ -91,10 +93,11 @@ def series(symbols: Symbols, call: Node) -> Series:
 def _named(symbols: Symbols, name: Token) -> DataSource:
     if name.kind == "STRING":
         return DataSource(str(symbols.files.locate(name)), name.value)
-    symbols.find(name, "data")
     if name.value not in symbols.data:
+        raise symbols.unknown(name, symbols.data)
+    if (source := symbols.data[name.value]) is None:
         raise Consequence
-    return symbols.data[name.value]
+    return source
 
 
 def _filter(node: Node) -> tuple[str, str | float]:

@@ -13,6 +13,7 @@ from epidsl.ir.program import Declaration, Range, Scenario
 from epidsl.language import subscripts
 from epidsl.language.expressions import Resolver, fixed_value, joined
 from epidsl.language.labels import index_of
+from epidsl.language.reach import Claims, check_inside, elements
 from epidsl.language.report import Code, Consequence, Refusal
 from epidsl.language.shapes import Ranging, ranging
 from epidsl.language.symbols import Scope, seen_at
@@ -83,7 +84,7 @@ def lower_scenarios(
     for statement in statements:
         name, before, settings, after = statement.children
         values: dict[str, Declaration] = {}
-        claims = subscripts.Claims(resolver.symbols, "a value in this scenario")
+        claims = Claims(resolver.symbols, "a value in this scenario")
         for setting in members([settings], "declaration"):
             with resolver.report.recovering():
                 fix = "declare a parameter for this value, and set that"
@@ -94,10 +95,14 @@ def lower_scenarios(
                 values[original.name] = _setting(resolver, setting, original, so_far, claims)
                 _check_value(values[original.name])
         if name.value in scenarios:
-            message = f"there is already a scenario `{name.value}`, {seen_at(scenarios[name.value])}"
+            message = (
+                f"there is already a scenario `{name.value}`, {seen_at(scenarios[name.value])}"
+            )
             resolver.report.error(Code.DUPLICATE, name, message)
         text = description(before, after)
-        scenarios.setdefault(name.value, Scenario(name.value, (*values.values(),), name.place, text))
+        scenarios.setdefault(
+            name.value, Scenario(name.value, (*values.values(),), name.place, text)
+        )
     return scenarios
 
 
@@ -112,8 +117,8 @@ def lower_infected(resolver: Resolver, statements: list[Node]) -> tuple[Ref, ...
             if ref is None or ref.subscripts == over:
                 infected[Ref(name, place=node.place)] = None
                 continue
-            subscripts.check_inside(resolver.symbols, ref, over)
-            for positions in np.broadcast(*subscripts.elements(ref, over)):
+            check_inside(resolver.symbols, ref, over)
+            for positions in np.broadcast(*elements(ref, over)):
                 pairs = zip(indices, positions, strict=True)
                 labels = tuple(Element(index, int(at), place=node.place) for index, at in pairs)
                 infected[Ref(name, labels, place=node.place)] = None
@@ -134,7 +139,7 @@ def _setting(
     setting: Node,
     original: Declaration,
     so_far: Declaration,
-    claims: subscripts.Claims,
+    claims: Claims,
 ) -> Declaration:
     """The declaration anew. Elements that the setting does not name keep their value `so_far`."""
     reference, written, bounds, _ = setting.children

@@ -9,9 +9,9 @@ from epidsl.ir.expressions import Bound, Expr, Ref
 from epidsl.ir.program import Assignment, At, Equation, Event, Every, Flow, When
 from epidsl.language.calls import distribution
 from epidsl.language.expressions import Resolver, fixed_value
+from epidsl.language.reach import Claims
 from epidsl.language.report import Code, Refusal
 from epidsl.language.shapes import flow_ranging, kept_by, ranging
-from epidsl.language.subscripts import Claims
 from epidsl.language.symbols import Scope
 from epidsl.language.syntax import Node, bare_name, description, members, name_of
 from epidsl.language.time_units import converted
@@ -66,7 +66,7 @@ def lower_events(resolver: Resolver, statements: list[Node]) -> tuple[Event, ...
 def _flow(resolver: Resolver, node: Node, source: Node, trigger: Scope | None) -> Flow:
     name, _, target, measure, amount, text = node.children
     scope, over = flow_ranging(resolver, node, source, trigger or Scope())
-    value = resolver.value(amount, scope)
+    value = resolver.value(amount, scope.only(over))
     ends: list[Ref | None] = []
     for end in (source, target):
         ends.append(None)
@@ -111,7 +111,9 @@ def _check_chances(moves: tuple[Flow, ...]) -> None:
         if chance is None or move.source is None:
             continue
         if chance < 0 or chance > 1:
-            raise Refusal(Code.VALUE, move.amount, f"a chance lies in [0, 1], but this is {chance:g}")
+            raise Refusal(
+                Code.VALUE, move.amount, f"a chance lies in [0, 1], but this is {chance:g}"
+            )
         if move.target is None or all(isinstance(one, Bound) for one in move.target.subscripts):
             totals[move.source] += chance
         if (total := totals[move.source]) > 1 + 1e-9:
@@ -126,6 +128,7 @@ def _assignments(resolver: Resolver, actions: Node, trigger: Scope) -> tuple[Ass
         with resolver.report.recovering():
             written, right, _ = node.children
             scope, over = ranging(resolver, [written], trigger)
+            scope = scope.only(over)
             value: Expr
             if node.kind == "draw":
                 value = distribution(resolver, right, scope, over)
@@ -170,6 +173,8 @@ def _every(resolver: Resolver, period: Node, first: Node | None) -> Every:
     if length and horizon and start is not None:
         count = (horizon.end - max(start, horizon.start)) / length
         if count > limits.EVENTS_IN_A_RUN:
-            message = f"this runs {count:.3g} times, more than the limit of {limits.EVENTS_IN_A_RUN:,}"
+            message = (
+                f"this runs {count:.3g} times, more than the limit of {limits.EVENTS_IN_A_RUN:,}"
+            )
             raise Refusal(Code.LIMIT, period, message, "use a longer period, or a flow")
     return trigger

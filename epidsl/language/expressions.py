@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from epidsl.ir.expressions import (
 from epidsl.ir.subscripts import static_value
 from epidsl.language import calls, subscripts
 from epidsl.language.labels import element, is_text
+from epidsl.language.reach import check_inside
 from epidsl.language.report import Code, Consequence, Refusal, counted, shortened
 from epidsl.language.symbols import VALUES, Scope, Symbols
 from epidsl.language.syntax import Node, Syntax, Token, bare_name
@@ -39,6 +41,7 @@ class Resolver:
         self.report = symbols.report
         self.shifts = 0
         """How many subscripts so far could leave their index."""
+        self._fixing: set[str] = set()
 
     def value(self, node: Syntax, scope: Scope) -> Expr:
         """An error is reported and gives NaN, so that the errors beside it are found too."""
@@ -62,15 +65,14 @@ class Resolver:
         value = self.value(node, scope)
         if self.shifts > shifts and self.report.failures == failures:
             with self.report.recovering():
-                subscripts.check_inside(self.symbols, value, over)
+                check_inside(self.symbols, value, over)
         return value
 
     def constant(self, node: Syntax, role: str) -> float:
-        """A number that is fixed when the model is loaded."""
+        """A number that is fixed when the model is loaded. It may read `let`s that are too."""
         for name in subscripts.names_in(node):
-            if name.value in self.symbols.named:
-                message = f"{role} is fixed when the model loads, so it cannot read `{name.value}`"
-                raise Refusal(Code.MISPLACED, name, message, "write the number itself")
+            if name.value in self.symbols.named and name.value not in self.symbols.fixed:
+                self._fix(name, role)
         number = fixed_value(self.sound(node, Scope()))
         if number is None or not math.isfinite(number):
             raise Refusal(Code.VALUE, node, f"{role} must be a finite number, or plain arithmetic")
@@ -81,6 +83,17 @@ class Resolver:
         self.symbols.find(node.children[0], *kinds, fix=fix)
         positions = subscripts.positions(self, node, scope)
         return Ref(node.children[0].value, positions, place=node.place)
+
+    def _fix(self, name: Token, role: str) -> None:
+        symbol = self.symbols.named[name.value]
+        if symbol.kind != "let" or not bare_name(symbol.node.children[0]):
+            message = f"{role} is fixed when the model loads, so it cannot read `{name.value}`"
+            fix = f"write the number, or declare it as `let {name.value} = ...`, which is fixed too"
+            raise Refusal(Code.MISPLACED, name, message, fix)
+        if name.value in self._fixing or symbol.node.children[1] is None:
+            raise Consequence  # The check of the `let` itself reports it.
+        self._fixing.add(name.value)
+        self.symbols.fixed[name.value] = self.constant(symbol.node.children[1], role)
 
     def _resolve(self, node: Syntax, scope: Scope) -> Expr:
         match node.kind:
@@ -101,7 +114,7 @@ class Resolver:
                 operands = [self.value(child, scope) for child in node.children]
                 return Apply(op or "not", tuple(operands), place=node.place)
             case "comparison":
-                return self._comparison(node, replace(scope, positions_in=None))
+                return self._comparison(node, replace(scope, wants_label=True, positions_in=None))
             case "expression":
                 return _conditional([self.value(part, scope) for part in node.children], node.place)
             case "duration" | "frequency":
@@ -132,8 +145,9 @@ class Resolver:
                 return Time(place=node.place)
             if written is None and name in _CONSTANTS:
                 return Number(_CONSTANTS[name], place=node.place)
-            known = (symbol.name.value for symbol in self.symbols.of_kind(*VALUES))
-            raise self.symbols.unknown(token, [*scope.variables, *known])
+            raise self.symbols.unknown(token, chain(scope.variables, self.symbols.names(*VALUES)))
+        if written is None and name in self.symbols.fixed:
+            return Number(self.symbols.fixed[name], place=node.place)
         ref = self.reference(node, scope, *VALUES)
         if (old := scope.replaced) and (ref.name, ref.subscripts) == (old.name, old.over):
             return old.value
@@ -142,12 +156,14 @@ class Resolver:
     def _variable(self, name: Token, scope: Scope) -> Expr:
         variable = subscripts.variable(name, scope)
         if not is_text(variable.index):
-            if scope.positions_in is None and self.symbols.kind_of(name.value) in VALUES:
+            if not scope.wants_label and self.symbols.kind_of(name.value) in VALUES:
                 subscripts.warn_of_shadow(self.symbols, name)
             return LabelAt(variable.index, variable, place=name.place)
         if scope.positions_in is not None and scope.positions_in.labels == variable.index.labels:
             return variable
-        message = f"`{name.value}` is a label of `{variable.index.name}`, which is text, not a number"
+        message = (
+            f"`{name.value}` is a label of `{variable.index.name}`, which is text, not a number"
+        )
         fix = f"keep the numbers in a parameter over `{variable.index.name}`"
         if self.symbols.kind_of(name.value) in VALUES:
             fix = f"rename the subscript, which hides the `{name.value}` that is declared"
@@ -218,7 +234,9 @@ class Resolver:
             return Data(np.array(numbers, dtype=float).reshape(shape), over, place=place)
         terms = []
         for positions, value in zip(np.ndindex(*shape), values, strict=True):
-            elements = (Element(v.index, p, place=place) for v, p in zip(over, positions))
+            elements = (
+                Element(v.index, p, place=place) for v, p in zip(over, positions, strict=True)
+            )
             here = [Apply("eq", pair, place=place) for pair in zip(over, elements, strict=True)]
             branches = (joined("and", here, place), value, Number(0.0, place=place))
             terms.append(Apply("if", branches, place=value.place))

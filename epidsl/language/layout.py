@@ -9,7 +9,16 @@ from epidsl.language.syntax import Token
 from epidsl.language.tokens import tokenize
 
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
-_BLOCKS = {"parameters", "compartments", "variables", "flows", "equations", "game", "control", "fit"}
+_BLOCKS = {
+    "parameters",
+    "compartments",
+    "variables",
+    "flows",
+    "equations",
+    "game",
+    "control",
+    "fit",
+}
 _OPENERS = _BLOCKS | {"model", "time", "include", "index", "let", "infected", "infections"}
 _OPENERS |= {"scenario", "at", "every", "when"}
 

@@ -1,18 +1,17 @@
 """The LALR table that Lark builds from `grammar.lark`.
 
 Importing Lark and building the table takes longer than most whole runs, so the table is kept in
-the user's cache folder. It is JSON, not a pickle: a damaged or planted file cannot run code.
+the cache. It is JSON, not a pickle, so reading it cannot run code.
 """
 
 from __future__ import annotations
 
+import functools
 import json
-import os
-import zlib
-from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from epidsl import cache
 
 
 class Rule(NamedTuple):
@@ -36,39 +35,17 @@ class ParseTable(NamedTuple):
     end: int
 
 
-@cache
+@functools.cache
 def parse_table() -> ParseTable:
     here = Path(__file__)
     grammar = here.with_name("grammar.lark").read_text(encoding="utf-8")
-    version = zlib.crc32(grammar.encode() + here.read_bytes())
-    file = _cache_folder() / f"grammar-{version:08x}.json"
-    content = _read(file)
+    key = grammar + here.read_text(encoding="utf-8")
+    content = cache.read(key)
     if content is None:
         content = json.dumps(_build(grammar), separators=(",", ":")).encode()
-        _write(file, content)
+        cache.write(key, content)
     actions, gotos, rules, start, end = json.loads(content)
     return ParseTable(actions, gotos, [Rule(*rule) for rule in rules], start, end)
-
-
-def _cache_folder() -> Path:
-    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    return Path(base or os.path.expanduser("~/.cache"), "epidsl")
-
-
-def _read(file: Path) -> bytes | None:
-    try:
-        checksum, _, content = file.read_bytes().partition(b"\n")
-    except OSError:
-        return None
-    return content if checksum == b"%d" % zlib.crc32(content) else None
-
-
-def _write(file: Path, content: bytes) -> None:
-    # A reader that meets a half-written file sees a wrong checksum and builds its own table.
-    if file.is_absolute():
-        with suppress(OSError):
-            file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            file.write_bytes(b"%d\n%s" % (zlib.crc32(content), content))
 
 
 def _build(grammar: str) -> ParseTable:

@@ -1,4 +1,4 @@
-"""Tokens to a syntax tree, by the LALR table. After a syntax error it goes on at the next statement."""
+"""Tokens to a syntax tree, by the LALR table. After an error it goes on at the next statement."""
 
 from __future__ import annotations
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from epidsl.ir.expressions import Bound, Ref
@@ -23,9 +24,9 @@ from epidsl.language.calls import distribution
 from epidsl.language.data_files import data_source
 from epidsl.language.declarations import lower_range
 from epidsl.language.expressions import Resolver
+from epidsl.language.reach import Claims, check_inside
 from epidsl.language.report import Code, Refusal, counted
 from epidsl.language.shapes import listed_ranging, ranging
-from epidsl.language.subscripts import Claims, check_inside
 from epidsl.language.symbols import Scope, seen_at
 from epidsl.language.syntax import Node, Syntax, bare_name, members, of_kind
 
@@ -117,7 +118,9 @@ def lower_fit(resolver: Resolver, blocks: list[Node]) -> Fit | None:
 def _choice(resolver: Resolver, node: Node, claims: Claims) -> Choice:
     written, *rest = node.children
     is_continuous = node.kind == "continuous_choice"
-    scope, levers = _levers(resolver, [written] if is_continuous else written.children, Scope(), claims)
+    scope, levers = _levers(
+        resolver, [written] if is_continuous else written.children, Scope(), claims
+    )
     over, place = levers[0].over, node.first.place
     if any(lever.over != over for lever in levers):
         message = "the strategies of one `choose` must have the same subscripts"
@@ -128,7 +131,9 @@ def _choice(resolver: Resolver, node: Node, claims: Claims) -> Choice:
     for name, payoff, _ in (option.children for option in of_kind(rest, "option")):
         if name.value in options:
             raise Refusal(Code.DUPLICATE, name, f"two options are named `{name.value}`")
-        options[name.value] = Option(name.value, resolver.everywhere(payoff, scope, over), name.place)
+        options[name.value] = Option(
+            name.value, resolver.everywhere(payoff, scope, over), name.place
+        )
     if len(rest) != len(levers) + 1 and len(rest) == len(options):
         message = (
             f"`choose {written.text}` needs {len(levers) + 1} options, one for each strategy and "
@@ -156,9 +161,8 @@ def _levers(
 
 
 def _only_of(scope: Scope, lever: Lever) -> Scope:
-    """The part of a shared scope that one lever's range or prior may read."""
-    variables = {name: one for name, one in scope.variables.items() if one in lever.over}
-    return Scope(variables, scope.taken, declared=lever.over, whole=lever.over)
+    """The scope of a lever's range and prior, where a list or a whole array goes by element."""
+    return replace(scope.only(lever.over), declared=lever.over, whole=lever.over)
 
 
 def _elements(

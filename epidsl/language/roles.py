@@ -77,9 +77,10 @@ def check_roles(program: Program, order: list[str], report: Report) -> list[str]
             for need, cause in _needs_of_part(part, needs).items():
                 if need not in allowed and need not in refused:
                     refused.add(need)
-                    is_direct = not isinstance(part, Ref) or cause == f"`{part.name}`"
-                    way = "" if is_direct else f", which it does through `{part.name}`"  # type: ignore[attr-defined]
-                    report.error(Code.MISPLACED, part, f"{role} cannot read {cause}{way}", need.value)
+                    message = f"{role} cannot read {cause}"
+                    if isinstance(part, Ref) and cause != f"`{part.name}`":
+                        message += f", which it does through `{part.name}`"
+                    report.error(Code.MISPLACED, part, message, need.value)
                     break
     _check_totals(program, order, needs, report)
     _check_own(program, report)
@@ -92,7 +93,10 @@ def _needs_of_name(
     """A need that the name's own definition is refused for is not passed on to its readers."""
     declaration = program.declarations.get(name)
     if declaration is None:
-        values, found = [flow.amount for flow in program.named_flows[name]], {Need.STATE: f"`{name}`"}
+        values, found = (
+            [flow.amount for flow in program.named_flows[name]],
+            {Need.STATE: f"`{name}`"},
+        )
         passed_on = frozenset({Need.FATE})
     elif declaration.kind == "let":
         values, found, passed_on = [declaration.value], {}, RESULT
@@ -139,7 +143,9 @@ def _check_totals(
                 totals += sides
             elif constraint.relation == "eq":
                 message = "a constraint that holds at all times takes `<=` or `>=`"
-                report.error(Code.PROBLEM, constraint, message, "use `final(...)` for the end alone")
+                report.error(
+                    Code.PROBLEM, constraint, message, "use `final(...)` for the end alone"
+                )
         problems.append((list(control.controls), totals))
     for levers, totals in problems:
         paths = {lever.parameter.name for lever in levers}

@@ -53,7 +53,7 @@ def ranging(resolver: Resolver, nodes: Iterable[Syntax], scope: Scope) -> Rangin
                 message = f'a label is in quotes; did you mean `"{name.value}"`?'
                 raise Refusal(Code.LABEL, name, message, f'write `"{name.value}"`')
             is_alone = sum(use[0].value == name.value for use in uses) == 1
-            if is_alone and not is_text(index) and resolver.symbols.kind_of(name.value) in VALUES:
+            if is_alone and _looks_like_last_label(resolver, name, index):
                 warn_of_shadow(resolver.symbols, name)
             scope, _ = scope.bind(name, index)
     found = {name.value: scope.variables[name.value] for name, _, _ in uses}
@@ -162,9 +162,9 @@ def _subscript_uses(resolver: Resolver, root: Syntax) -> Iterator[tuple[Token, I
                 summed |= {binding.first.value for binding in node.children[2].children}
             pending.extend((child, summed) for child in reversed(node.children))
         elif written := subscripts_of(node):
-            if symbols.find(node.children[0], *VALUES).kind == "flow":
-                if symbols.named[name_of(node)].indices is None:
-                    continue
+            symbol = symbols.find(node.children[0], *VALUES)
+            if symbol.kind == "flow" and symbol.indices is None:
+                continue
             indices = symbols.indices_of(name_of(node))
             check_count(node, indices)
             for subscript, index in zip(written, indices, strict=True):
@@ -174,12 +174,20 @@ def _subscript_uses(resolver: Resolver, root: Syntax) -> Iterator[tuple[Token, I
                 is_bare = bare_name(subscript) is not None
                 for name in names_in(subscript):
                     kind = symbols.kind_of(name.value)
-                    if name.value in summed or name.value == "t":
+                    if name.value in summed or name.value == "t" or name.value in symbols.fixed:
                         continue
                     if kind == "index":
                         yield name, symbols.index(name), 1
                     elif is_bare or kind is None:
                         yield name, index, 2 if is_bare else 3
+
+
+def _looks_like_last_label(resolver: Resolver, name: Token, index: Index) -> bool:
+    """`I[n] -> R` where a parameter `n` counts the stages."""
+    if resolver.symbols.kind_of(name.value) not in ("parameter", "let"):
+        return False
+    value = resolver.symbols.named[name.value].node.children[1]
+    return value is not None and value.kind == "NUMBER" and float(value.value) == index.labels[-1]
 
 
 def _is_binding(node: Syntax) -> bool:

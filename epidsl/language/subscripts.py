@@ -1,11 +1,11 @@
-"""Subscripts from labels to positions, and the checks that they stay inside their index."""
+"""Subscripts, from labels as written to positions in an index."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,13 +18,10 @@ from epidsl.ir.expressions import (
     LabelAt,
     Number,
     PositionOf,
-    Reduce,
-    Ref,
-    children,
     shape_of,
     walk,
 )
-from epidsl.ir.subscripts import grid, inside, is_inside, static_value
+from epidsl.ir.subscripts import grid, is_inside, static_value
 from epidsl.language.labels import element, is_text, shown
 from epidsl.language.report import Code, Consequence, Refusal, counted, did_you_mean
 from epidsl.language.symbols import Scope, Symbols, check_size, noun, seen_at
@@ -78,9 +75,10 @@ def position(resolver: Resolver, node: Syntax, index: Index, scope: Scope) -> Ex
     if bare_name(node) in scope.variables:
         return _matched(resolver, variable(node.children[0], scope), index, node)
     for name in names_in(node):
-        if name.value not in scope.variables:
+        if name.value not in scope.variables and name.value not in resolver.symbols.fixed:
             raise _unbound(resolver.symbols, name, index, scope)
-    value = resolver.sound(node, replace(scope, positions_in=index if is_text(index) else None))
+    inner = replace(scope, wants_label=True, positions_in=index if is_text(index) else None)
+    value = resolver.sound(node, inner)
     parts = list(walk(value))
     over = tuple({part.name: part for part in parts if isinstance(part, Bound)}.values())
     first = {one.name: np.zeros((), dtype=np.int64) for one in over}
@@ -115,61 +113,9 @@ def warn_of_shadow(symbols: Symbols, name: Token) -> None:
     hidden = symbols.named[name.value]
     message = (
         f"`{name.value}` is a subscript here, which ranges over its index; "
-        f"it is not {noun(hidden.kind).replace('a ', 'the ')} {seen_at(hidden.name)}"
+        f"it is not the {hidden.kind} {seen_at(hidden.name)}"
     )
     symbols.report.warn(Code.SHADOW, name, message, "rename the subscript, or write the label")
-
-
-def check_inside(symbols: Symbols, value: Expr, over: tuple[Bound, ...]) -> None:
-    """Refuse a subscript that leaves its index, unless a sum or an `if` leaves it out."""
-    places = grid(over)
-    is_outside = ~inside(value, places, symbols.shape_of)
-    if not is_outside.any():
-        return
-    first = np.unravel_index(np.argmax(is_outside), is_outside.shape or (1,) * len(over))
-    there = {one.name: np.asarray(at) for one, at in zip(over, first, strict=True)}
-    while not isinstance(value, Ref):
-        parts = (part for part in children(value) if not isinstance(part, Reduce))
-        value = next(part for part in parts if not inside(part, there, symbols.shape_of))
-    labels = (f"{v.name} is {shown(v.index.labels[at])}" for v, at in zip(over, first, strict=True))
-    message = f"a subscript of `{value.name}` leaves its index"
-    fix = "guard it, as in `x[k + 1] if k < 4 else 0`; only sums and flows leave such terms out"
-    where = f" where {' and '.join(labels)}" if over else ""
-    raise Refusal(Code.OUTSIDE_INDEX, value, message + where, fix)
-
-
-class Claims:
-    """Which elements of each name already have an equation, an assignment or a `choose`."""
-
-    def __init__(self, symbols: Symbols, what: str) -> None:
-        self.symbols = symbols
-        self.what = what
-        self.taken: dict[str, tuple[Any, Ref]] = {}
-
-    def claim(self, target: Ref, over: tuple[Bound, ...]) -> None:
-        check_inside(self.symbols, target, over)
-        shape = self.symbols.shape_of(target.name)
-        if target.name not in self.taken:
-            self.taken[target.name] = np.zeros(shape, dtype=bool), target
-        taken, first = self.taken[target.name]
-        chosen = elements(target, over)
-        is_taken = taken[chosen].any()
-        taken[chosen] = True
-        is_plain = all(isinstance(one, Bound | Element) for one in target.subscripts)
-        if is_taken or not is_plain and _repeats(chosen, shape, over):
-            subject = f"an element of `{target.name}`" if shape else f"`{target.name}`"
-            message = f"{subject} already has {self.what}, {seen_at(first)}"
-            raise Refusal(Code.DUPLICATE, target, message)
-
-
-def elements(target: Ref, over: tuple[Bound, ...]) -> tuple[Any, ...]:
-    """The positions that a reference takes, as an index of NumPy's."""
-    places = grid(over)
-    return tuple(np.asarray(static_value(one, places), dtype=int) for one in target.subscripts)
-
-
-def _repeats(chosen: tuple[Any, ...], shape: tuple[int, ...], over: tuple[Bound, ...]) -> bool:
-    return bool(np.unique(np.ravel_multi_index(chosen, shape)).size < prod(shape_of(over)))
 
 
 def _matched(resolver: Resolver, bound: Bound, index: Index, node: Syntax) -> Expr:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import count
 from math import prod
@@ -17,7 +17,7 @@ from epidsl.language.syntax import Node, Token, members, of_kind
 
 VALUES = ("parameter", "compartment", "variable", "let", "flow")
 _RESERVED = {"t": "time", "inf": "infinity", "outside": "what lies beyond the compartments"}
-_NOUNS = {"let": "a `let`", "index": "an index", "data": "a data file"}
+_NOUNS = {"let": "a `let`", "index": "an index"}
 
 
 @dataclass
@@ -36,12 +36,18 @@ class Symbols:
     files: Files
     named: dict[str, Symbol] = field(default_factory=dict)
     indices: dict[str, Index] = field(default_factory=dict)
-    data: dict[str, DataSource] = field(default_factory=dict)
+    data: dict[str, DataSource | None] = field(default_factory=dict)
+    """Files have names of their own, so `let cases = series(cases, "n")` works. None is broken."""
+    fixed: dict[str, float] = field(default_factory=dict)
+    """The `let`s that an index or the horizon was made from, and their values."""
     horizon: Horizon | None = None
     is_horizon_broken: bool = False
 
     def of_kind(self, *kinds: str) -> list[Symbol]:
         return [symbol for symbol in self.named.values() if symbol.kind in kinds]
+
+    def names(self, *kinds: str) -> Iterator[str]:
+        return (name for name, symbol in self.named.items() if symbol.kind in kinds)
 
     def kind_of(self, name: str) -> str | None:
         return self.named[name].kind if name in self.named else None
@@ -50,7 +56,7 @@ class Symbols:
         """The symbol of a name that must be of one of these kinds."""
         symbol = self.named.get(name.value)
         if symbol is None:
-            raise self.unknown(name, [other.name.value for other in self.of_kind(*kinds)])
+            raise self.unknown(name, self.names(*kinds))
         if symbol.kind not in kinds:
             wanted = "a value" if kinds == VALUES else " or ".join(map(noun, kinds))
             message = f"`{name.value}` is {noun(symbol.kind)}, but {wanted} is needed here"
@@ -63,7 +69,14 @@ class Symbols:
         if name.value in _RESERVED:
             message = f"`{name.value}` is {_RESERVED[name.value]}, and cannot stand here"
             return Refusal(Code.WRONG_KIND, name, message)
+        if name.value in self.data:
+            fix = (
+                f'read it with `series({name.value}, "column")` or `table({name.value}, "column")`'
+            )
+            return Refusal(Code.WRONG_KIND, name, f"`{name.value}` is a data file", fix)
         message = f"`{name.value}` is not declared"
+        if name.value in self.named:
+            message += " with `data`"
         if match := closest(name.value, candidates):
             message += f"; did you mean `{match}`?"
         return Refusal(Code.UNKNOWN_NAME, name, message, f"write `{match}`" if match else "")
@@ -96,6 +109,8 @@ class Scope:
     """In `sum(I)`, the subscripts of an array that is named without any."""
     replaced: Declaration | None = None
     """In a scenario, the declaration that a parameter's own name still means."""
+    wants_label: bool = False
+    """In a subscript or a comparison, where a variable is not mistaken for a value of its name."""
     positions_in: Index | None = None
     """In a subscript of an index of text, where labels count as their positions."""
 
@@ -107,6 +122,11 @@ class Scope:
 
     def naming(self, name: str, variable: Bound | None) -> Scope:
         return replace(self, variables={**self.variables, name: variable})
+
+    def only(self, over: tuple[Bound, ...]) -> Scope:
+        """The part of a shared scope that a statement over these variables may read."""
+        variables = {name: one for name, one in self.variables.items() if one in over}
+        return replace(self, variables=variables)
 
     def bind(self, name: Token, index: Index) -> tuple[Scope, Bound]:
         check_name(name)
@@ -140,8 +160,8 @@ def flow_statements(statements: list[Node]) -> list[Node]:
 
 def _declared_by(statement: Node) -> list[tuple[str, Token, Node]]:
     match statement.kind:
-        case "index" | "data":
-            return [(statement.kind, statement.children[0], statement)]
+        case "index":
+            return [("index", statement.children[0], statement)]
         case "parameters" | "compartments" | "variables" | "let":
             kind, nodes = statement.kind.removesuffix("s"), members([statement], "declaration")
         case _:

@@ -99,7 +99,9 @@ def _check(horizon: Horizon, statement: Node) -> None:
     _, end, step, _ = statement.children
     length = horizon.end - horizon.start
     if not 0 < length < math.inf:
-        message = f"time runs from {horizon.start:g} to {horizon.end:g}, but must end after it starts"
+        message = (
+            f"time runs from {horizon.start:g} to {horizon.end:g}, but must end after it starts"
+        )
         raise Refusal(Code.HORIZON, end, message)
     if horizon.step is None:
         return

@@ -76,6 +76,7 @@ def main() -> None:
         sep=";",
         decimal=",",
     )
+    compare("A million rows: dates, regions, 17 digits", long.assign(value=rates), by_region)
     numbers = pd.DataFrame({"time": np.arange(ROWS) / 1000, "value": rates.round(4)})
     compare("A million rows: two columns of numbers", numbers, series)
     compare("A million rows: numbers of 17 digits", numbers.assign(value=rates), series)

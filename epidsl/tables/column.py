@@ -19,7 +19,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 Characters: TypeAlias = NDArray[np.uint8]
 
 LONGEST_VALUE = 64
-_WORTH_IMPORTING_PANDAS = 50_000
+WORTH_IMPORTING_PANDAS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,17 @@ class Column:
                 cells = self.cells.tolist()
                 return np.array([c if isinstance(c, (float, Real)) else np.nan for c in cells], "d")
         return self.cells.astype(float)
+
+    def runs(self) -> tuple[Column, Positions] | None:
+        """One cell of each run of equal ones and the runs' lengths, if there are far fewer."""
+        if self.cells.dtype.kind != "S" or len(self) < WORTH_IMPORTING_PANDAS:
+            return None
+        words = _matrix(self.cells).view(np.uint64).T
+        changes = np.logical_or.reduce([word[1:] != word[:-1] for word in words])
+        if 4 * np.count_nonzero(changes) > len(self):
+            return None
+        starts = np.append(0, np.flatnonzero(changes) + 1)
+        return Column(self.cells[starts]), np.diff(starts, append=len(self))
 
     def shapes(self) -> Iterator[tuple[str, Positions, Characters]]:
         """Each shape of text, the rows that have it, and their bytes, one row for each.
@@ -106,7 +117,7 @@ def _factorize(cells: list[Any]) -> tuple[list[Any], Positions]:
 
 
 def _factorize_bytes(cells: NDArray[np.bytes_]) -> tuple[list[bytes], Positions]:
-    if len(cells) < _WORTH_IMPORTING_PANDAS:
+    if len(cells) < WORTH_IMPORTING_PANDAS:
         return _factorize(cells.tolist())
 
     from pandas import factorize

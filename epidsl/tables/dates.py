@@ -87,6 +87,11 @@ class Dates:
 
 def parse_dates(column: Column, weeks: str | None = None, near_year: int = 2000) -> Dates:
     """`weeks` names the system of weeks. A year of two digits is taken near `near_year`."""
+    if runs := column.runs():
+        once, lengths = parse_dates(runs[0], weeks, near_year), runs[1]
+        return Dates(
+            *(own.repeat(lengths) for own in (once.day_first, once.month_first, once.months))
+        )
     day_first, month_first = np.full((2, len(column)), np.nan)
     months = np.zeros(len(column), bool)
     for shape, rows, characters in column.shapes():

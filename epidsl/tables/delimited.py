@@ -58,11 +58,7 @@ class TextGrid:
         return [self._cell(start + 1, end) for start, end in zip(bounds, bounds[1:], strict=False)]
 
     def column(self, column: int, rows: Positions) -> Column:
-        cells = self.firsts[rows] + column
-        starts = self.bounds.take(cells, mode="clip") + 1
-        ends = self.bounds[1:].take(cells, mode="clip")
-        if self._narrowest <= column:
-            ends = np.where(self.widths[rows] > column, ends, starts)
+        starts, ends = self._spans(column, rows)
         characters = np.frombuffer(self.text, np.uint8)
         if self._has_padding:
             starts += (characters[starts] == _SPACE) & (starts < ends)
@@ -79,13 +75,21 @@ class TextGrid:
         breaks = self.text.count(b"\n", 0, self.bounds[self.firsts[row]] + 1)
         return f"line {breaks + 1}"
 
-    @cached_property
-    def _narrowest(self) -> int:
-        return int(self.widths.min())
+    def _spans(self, column: int, rows: Positions) -> tuple[Positions, Positions]:
+        """Where each cell starts and ends. `rows` rises."""
+        if len(rows) > 1000 and rows[-1] - rows[0] == len(rows) - 1:
+            widths = self.widths[rows[0] : rows[-1] + 1]
+            if column < widths.min() == widths.max():
+                cells = slice(self.firsts[rows[0]] + column, self.firsts[rows[-1] + 1], widths[0])
+                return self.bounds[cells] + 1, self.bounds[1:][cells]
+        places = self.firsts[rows] + column
+        starts = self.bounds.take(places, mode="clip") + 1
+        ends = self.bounds[1:].take(places, mode="clip")
+        return starts, np.where(self.widths[rows] > column, ends, starts)
 
     @cached_property
     def _has_padding(self) -> bool:
-        return b'"' in self.text or b" " in self.text
+        return b'"' in self.text or self.separator.encode() + b" " in self.text[:100_000]
 
     def _cell(self, start: int, end: int) -> str:
         text = tidy(self.text[start:end].decode(errors="replace"))
@@ -108,8 +112,8 @@ class TextGrid:
         return Column(cells.view(f"S{8 * cells.shape[1]}").ravel())
 
 
-def split_text(text: bytes, title: str) -> TextGrid:
-    """The cells of UTF-8 text."""
+def regular_text(text: bytes) -> tuple[bytes, bytes]:
+    """UTF-8 text with a line feed after each line, and its separator."""
     if b"\r" in text:
         text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if declared := _DECLARED.match(text):
@@ -120,10 +124,15 @@ def split_text(text: bytes, title: str) -> TextGrid:
         pieces = re.split(rb'("[^"\n]*")', re.sub(rb"(?m)^ +|(?<! ) ++$", b"", text))
         pieces[::2] = [re.sub(rb" +", b"\t", piece) for piece in pieces[::2]]
         separator, text = b"\t", b"".join(pieces)
-    # The padding lets `_gather` read whole words at the end.
-    text += (b"" if text.endswith(b"\n") else b"\n") + bytes(LONGEST_VALUE + 8)
+    return text if text.endswith(b"\n") else text + b"\n", separator
+
+
+def split_text(text: bytes, separator: bytes, title: str = "") -> TextGrid:
+    """The cells of what `regular_text` gives."""
+    text += bytes(LONGEST_VALUE + 8)  # So that whole words can be read at the end.
     characters = np.frombuffer(text, np.uint8)
-    is_end = (characters == separator[0]) | (characters == _NEWLINE)
+    is_end = characters == separator[0]
+    is_end |= characters == _NEWLINE
     inside = _inside_quotes(text, characters, separator) if b'"' in text else None
     ends = np.flatnonzero(is_end if inside is None else is_end & ~inside)
     firsts = np.flatnonzero(characters[ends] == _NEWLINE) + 1

@@ -23,6 +23,7 @@ _SAMPLE_BYTES = 1_000_000
 _FOREIGN_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*+[\x80-\xff][A-Za-z\x80-\xff]*")
 _NOT_WESTERN = re.compile(
     rb"[\x81\x8d\x8f\x90\x9d]|[\xc0-\xff]{3}|[\x80-\xff]{4}|[a-z][\xa3\xa5\xb3\xb9\xbe\xbf][a-z]"
+    rb"|[\x83\x88\x89\x8b\x98]."
 )
 
 

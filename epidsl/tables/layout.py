@@ -106,8 +106,17 @@ class Page:
         return Table(self.title, grid, tuple(names), rows, rows)
 
     def _is_units(self, row: int) -> bool:
-        cells = [cell for cell in self.top.get(row, ()) if cell]
-        return bool(cells) and all(map(_UNIT.fullmatch, cells))
+        """Whether a row holds only units in brackets, or only words above every number."""
+        cells = self.top.get(row, [])
+        if any(cells) and all(_UNIT.fullmatch(cell) for cell in cells if cell):
+            return True
+        below = next((own for at, own in self.top.items() if at > row), [])
+        if len(cells) != len(below) or not any(cells) or cells[0] or row - 1 not in self.top:
+            return False
+        return _count(self.top[row - 1]) >= _count(cells) and all(
+            not cell or (is_number(under) and not _is_value(cell) and not is_missing(cell))
+            for cell, under in zip(cells, below, strict=True)
+        )
 
     def _without_wide_notes(self, rows: Positions, names: list[str]) -> Positions:
         """Refuse a row with more cells than the header: its cells may have shifted."""

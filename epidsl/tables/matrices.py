@@ -73,9 +73,10 @@ def _header_of_labels(page: Page, across: Matcher) -> int | None:
             return None if cells[0] and across.position(cells[0]) >= 0 else row
         elif count == len(across.index) == len(cells):
             # Or with no corner at all: then the rows are longer, or are one too many.
+            if _is_short(cells, below):
+                return row
             could_be_a_pair = len(cells) <= 3
-            taller = len(page.cut(None, row)) == count + 1 and not could_be_a_pair
-            return row if _is_short(cells, below) or taller else None
+            return row if not could_be_a_pair and len(page.cut(None, row)) == count + 1 else None
         elif sum(map(bool, cells)) > 1 and not cells[0] and all(map(is_number, cells[1:])):
             return row
         elif sum(map(is_number, cells)) < count:

@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+import io
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from epidsl.ir.expressions import Array
-from epidsl.tables.column import LONGEST_VALUE, Characters, Column, Mask, whole_numbers
+from epidsl.tables.column import (
+    LONGEST_VALUE,
+    WORTH_IMPORTING_PANDAS,
+    Characters,
+    Column,
+    Mask,
+    whole_numbers,
+)
 from epidsl.tables.spelling import fold
 
 _MISSING = re.compile(
@@ -105,8 +114,17 @@ def _values(reading: re.Match[str], characters: Characters) -> Array:
         size = whole_numbers(characters, whole + fraction) / 10.0 ** (len(fraction) + hundredths)
     else:
         exponent = list(range(*reading.span("exponent")))
-        text = characters.take([*whole, 0, *fraction, *exponent], axis=1)
-        text[:, len(whole)] = ord(".")
-        with np.errstate(all="ignore"):
-            size = text.view(f"S{text.shape[1]}").ravel().astype(float) / 10.0**hundredths
+        text = characters.take([*whole, 0, *fraction, *exponent, 0], axis=1)
+        text[:, len(whole)], text[:, -1] = ord("."), ord("\n")
+        size = _parse_lines(text) / 10.0**hundredths
     return -size if reading["sign"] == "-" else size
+
+
+def _parse_lines(text: Characters) -> Array:
+    if len(text) >= WORTH_IMPORTING_PANDAS:
+        from pandas import read_csv
+
+        with suppress(ValueError):  # Raised by some versions for a number that is too large.
+            return read_csv(io.BytesIO(text.tobytes()), header=None, dtype=float)[0].to_numpy()
+    with np.errstate(all="ignore"):
+        return text.view(f"S{text.shape[1]}").ravel().astype(float)

@@ -69,6 +69,8 @@ def read_series(
     present = ~np.isnan(observed.values)
     if not present.any():
         raise observed._table.error("every value is missing.", column=observed._column)
+    if present.all():
+        return observed.times, observed.values
     return observed.times[present], observed.values[present]
 
 
@@ -112,7 +114,7 @@ def read_observations(
             f"its times and labels make {math.prod(shape):,} combinations, and the limit is"
             f" {limits.ARRAY_ELEMENTS:,}. Use fewer times or shorter indices."
         )
-    elements = steps * math.prod(shape[1:]) + elements
+    elements = steps * math.prod(shape[1:]) + elements if indices else steps
     refuse_repeats(table, elements, [*time, *labels], value)
     values = np.full(shape, np.nan)
     values.ravel()[elements] = read_numbers(table, value)
@@ -159,23 +161,22 @@ def _only_value_column(table: Table, taken: list[int]) -> int:
 
 def _rows_of_data(table: Table, time: Sequence[int], value: int) -> Table:
     """Without notes, units, totals and repeated headers: rows whose time has no digit in it."""
-    column = table.column(time[0])
+    column = table.numeric_column(time[0])
     if column.cells.dtype.kind == "S":
         opening = column.cells.view(np.uint8)[:: column.cells.itemsize]
         suspects = np.flatnonzero(opening - np.uint8(ord("0")) > 9)
     else:
-        suspects = np.arange(len(table))
-        if (stored := column.stored_numbers) is not None:
-            suspects = suspects[np.isnan(stored)]
+        assert column.stored_numbers is not None
+        suspects = np.flatnonzero(np.isnan(column.stored_numbers))
     texts, codes = table.keep(suspects).column(time[0]).distinct
     wordy = np.array([not re.search(r"\d", text) or text[0] == "#" for text in texts], bool)
     kept = np.ones(len(table), bool)
-    for row in suspects[wordy[codes]].tolist():
-        cells = table.grid.row(int(table.rows[row]))
-        if any(re.search(r"\d", table.column(at).text(row)) for at in time[1:]):
+    for row, code in zip(suspects[wordy[codes]].tolist(), codes[wordy[codes]], strict=True):
+        cells = [*table.grid.row(int(table.rows[row])), *[""] * table.width][: table.width]
+        if any(re.search(r"\d", cells[at]) for at in time[1:]):
             continue
-        text = column.text(row)
-        if is_number(table.column(value).text(row)) and not (
+        text = texts[code]
+        if is_number(cells[value]) and not (
             any(map(is_total, cells)) or text.startswith("# ") or tuple(cells) == table.names
         ):
             fault = f"{quote(text)} is no time" if text else "the time is missing"
@@ -224,7 +225,7 @@ def _match_labels(
         )
     if not known.any():
         raise table.error("no row has the model's labels. Spell them as the model does.")
-    return table.keep(known), elements[known]
+    return table.keep(known), elements if known.all() else elements[known]
 
 
 def _warn_of_other_unit(
@@ -235,7 +236,7 @@ def _warn_of_other_unit(
         return
     if (
         part in ("day", "week", "month", "year")
-        and table.column(time[0]).text(-1) == f"{times[-1]:g}"
+        and table.head().column(time[0]).text(0) == f"{times[0]:g}"
     ):
         warnings.warn(
             f"{table.locate(column=time[0])}: these numbers are read as {horizon.unit}, the model's"
@@ -248,6 +249,8 @@ def _warn_of_other_unit(
 
 def _distinct_times(times: Array) -> tuple[Array, Positions]:
     """The rising times, and which of them each row has."""
+    if (times[1:] > times[:-1]).all():
+        return times, np.arange(len(times))
     if (times[1:] < times[:-1]).any():
         distinct = np.unique(times)
         return distinct, np.searchsorted(distinct, times)

@@ -12,7 +12,8 @@ from itertools import chain
 from epidsl import limits
 from epidsl.errors import DataError
 from epidsl.ir.program import DataSource
-from epidsl.tables.delimited import split_text
+from epidsl.tables.bulk import read_in_bulk
+from epidsl.tables.delimited import regular_text, split_text
 from epidsl.tables.encoding import WESTERN, decode_text, find_encoding
 from epidsl.tables.grid import Grid
 from epidsl.tables.layout import Page
@@ -66,7 +67,8 @@ def _parse(raw: bytes, encoding: str | None, title: str) -> Grid | Workbook:
             f"{title}: this is not a CSV, TSV or Excel file. Unpack it if it is compressed,"
             " or save the table in one of those forms."
         )
-    return split_text(text, title)
+    text, separator = regular_text(text)
+    return read_in_bulk(text, separator) or split_text(text, separator, title)
 
 
 _parse_small = lru_cache(maxsize=16)(_parse)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from epidsl.errors import DataError
+from epidsl.tables.bulk import BulkGrid
 from epidsl.tables.column import Column, Mask, Positions
 from epidsl.tables.grid import Grid
 from epidsl.tables.spelling import fold, listing, quote, suggestion, tidy
@@ -39,6 +40,11 @@ class Table:
         if column not in self._columns:
             self._columns[column] = self.grid.column(column, self.rows)
         return self._columns[column]
+
+    def numeric_column(self, column: int) -> Column:
+        """The column for a reader that has no use for the spelling of its numbers."""
+        read = self.grid.numbers(column, self.rows) if isinstance(self.grid, BulkGrid) else None
+        return self.column(column) if read is None else read
 
     def keep(self, rows: Mask | Positions) -> Table:
         if rows.dtype == np.bool_ and rows.all():

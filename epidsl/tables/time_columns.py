@@ -79,7 +79,7 @@ def time_candidates(
 
 
 def _finest(table: Table, found: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
-    """The candidates that tell the most rows apart: not a year beside a date, nor a day of issue."""
+    """The candidates that tell the most rows apart: not a year beside a date, say."""
     if len(found) == 1:
         return found
 

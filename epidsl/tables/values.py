@@ -19,7 +19,7 @@ _USUAL_MARK = {",": ".", ";": ","}
 
 def read_numbers(table: Table, column: int, *, complete: bool = False) -> Array:
     """NaN stands for a missing value, which is an error if the column must be `complete`."""
-    cells = table.column(column)
+    cells = table.numeric_column(column)
     numbers = parse_numbers(cells)
     if numbers.bad.any():
         row = int(numbers.bad.argmax())

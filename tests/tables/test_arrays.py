@@ -70,6 +70,7 @@ def test_too_many_labels(saved, monkeypatch):
         ("group,n / baby,unknown word / child,1 / adult,2 / senior,3 / Total,6", "n", AGE),
         ("group,n / senior,3 / child,1 / adult,2", None, AGE),
         ("senior,3 / child,1 / adult,2", None, AGE),
+        ("group,n / ,people / senior,3 / child,1 / adult,2", None, AGE),
         ('"","group","n" / "1","senior",3 / "2","child",1 / "3","adult",2', None, AGE),
         ("senior,child,adult / 3,1,2", None, AGE),
         ("rank,stage,n / 1,3,3 / 2,1.0,1 / 3,02,2", "n", STAGE),

@@ -247,3 +247,31 @@ def test_a_small_file_needs_no_pandas(saved):
         "read_series(DataSource(sys.argv[1], ''), 'x', None); sys.exit('pandas' in sys.modules)"
     )
     assert not subprocess.call([sys.executable, "-c", program, saved("t,x\n0,1\n").path])
+
+
+NUMBERS = "".join(f"{k / 4},{k % 2:03},{k / 7}\n" for k in range(60_000))
+
+
+def test_a_large_file_of_numbers(saved):
+    text = f"Run 7\ntime,code,x\n{NUMBERS}15000,001,NA\n\nSource: a simulation\n"
+    times, values = read_series(saved(text), "x", None)
+    np.testing.assert_array_equal(times, np.arange(60_000) / 4)
+    np.testing.assert_allclose(values, np.arange(60_000) / 7, rtol=1e-15)
+    odd = read_series(saved(text, where=(("code", "001"),)), "x", None)[0]
+    np.testing.assert_array_equal(odd, np.arange(1, 60_000, 2) / 4)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("5000.1,000,oops", "not a number"),
+        ("5000.1,000,inf", "finite"),
+        ("5000.1,000,1,234", "4 cells"),
+        (",000,1", "time is missing"),
+        ("0,000,1", "repeated from line 2"),
+    ],
+)
+def test_a_fault_deep_in_a_large_file_of_numbers(saved, row, message):
+    text = "time,code,x\n" + NUMBERS.replace("\n5000.0,", f"\n{row}\n5000.0,")
+    with pytest.raises(DataError, match=f"line 20002.*{message}"):
+        read_series(saved(text), "x", None)

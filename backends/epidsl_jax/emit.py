@@ -32,6 +32,10 @@ class Scope:
         """A scope for the inside of a loop or a branch."""
         return Scope({**self._values, **values}, self._differentiable)
 
+    def frozen(self) -> Scope:
+        """The same values, without derivatives."""
+        return Scope({node: lax.stop_gradient(value) for node, value in self._values.items()})
+
     def hoist(self, graphs: Iterable[Node], varying: Iterable[Node]) -> Scope:
         """Computes now what does not read `varying`, so that a loop need not."""
         found = invariants(graphs, varying)

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from epidsl.ir.node import Node, ordered
@@ -58,6 +59,11 @@ def each(function: Callable[..., Any], *arrays: jax.Array) -> Any:
     if not on_cpu():
         return jax.vmap(function)(*arrays)
     return as_kernel(lambda *arrays: lax.map(lambda row: function(*row), arrays))(*arrays)
+
+
+def in_turn(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """On a CPU, `vmap` of it becomes a loop, in which each member takes only its own steps."""
+    return (lambda arrays: sequential_vmap(function)(arrays)) if on_cpu() else function
 
 
 def when(condition: Any, update: Callable[[Carry], Carry], carry: Carry) -> Carry:

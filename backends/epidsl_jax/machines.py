@@ -10,9 +10,11 @@ from jax import Array, lax
 
 from epidsl.ir.problems import Function, Iteration, System
 from epidsl_jax.emit import Scope, joined
-from epidsl_jax.kernels import LARGEST_ARRAY, fits_kernel
+from epidsl_jax.kernels import LARGEST_ARRAY, as_kernel, fits_kernel
 from epidsl_jax.runs import Runner, Schedule
 from epidsl_jax.stepping import Method
+
+_UNBOUNDED = 2**62
 
 
 class Machine(Protocol):
@@ -42,6 +44,20 @@ def design(problem: Function | Iteration | System, stiff_block: int = 0) -> Desi
     if method is not None:
         fits &= method.fits_kernel and 8 * problem.state.size <= LARGEST_ARRAY
     return Design(lambda scope, schedule: Runner(problem, method, scope, schedule), fits)
+
+
+def to_the_end(
+    problem: Iteration | System, plan: Design, schedule: Schedule, arrays: list[Array]
+) -> tuple[Array, Array]:
+    """One member's rows of outputs over time and its summary, without a pause."""
+
+    def work(arrays: list[Array]) -> tuple[Array, Array]:
+        machine = plan.machine(Scope(dict(zip(problem.parameters, arrays, strict=True))), schedule)
+        rows = jnp.zeros((schedule.count, sum(node.size for node in problem.outputs)))
+        run, rows, *_ = machine.advance(machine.start(), rows, jnp.array(0), jnp.array(_UNBOUNDED))
+        return rows, machine.summary(run)
+
+    return as_kernel(work, plan.fits_kernel)(arrays)
 
 
 def _method(system: System, stiff_block: int) -> Method | None:

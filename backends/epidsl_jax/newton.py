@@ -11,7 +11,6 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from epidsl.ir import graph
 from epidsl.ir.derivatives import jvp
@@ -126,11 +125,14 @@ class Dense(_ByProducts):
         return self._matrix(scope) * (scale[None] / scale[:, None]), scale
 
     def factors(self, jacobian: Any, weight: Array) -> Any:
-        return *lu_factor(jnp.eye(self._size) - weight * jacobian[0]), jacobian[1]
+        both, _, order = lax.linalg.lu(jnp.eye(self._size) - weight * jacobian[0])
+        return both.T, order, jacobian[1]  # LAPACK reads columns, so no solve need copy this
 
     def solve(self, factors: Any, rows: Array, scope: Scope, step: Attempt) -> Array:
-        scale = factors[2][None]
-        return lu_solve(factors[:2], (rows / scale).T).T * scale
+        both, order, scale = factors
+        rows = (rows / scale[None])[:, order]
+        rows = lax.linalg.triangular_solve(both, rows, unit_diagonal=True)
+        return lax.linalg.triangular_solve(both, rows, lower=True) * scale[None]
 
 
 class Sparse:

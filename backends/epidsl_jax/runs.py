@@ -65,7 +65,7 @@ class Runner:
         self._scope = scope.hoist(system.graphs, varying)
         self._end = self._output_time(schedule.count - 1)
         self._span = lax.stop_gradient(self._end - scope[system.start])
-        self._flows = method is not None or system.guards.size > 0
+        self.flows = method is not None or system.guards.size > 0
 
     def start(self) -> Run:
         system, zero, none = self._system, jnp.zeros(()), jnp.zeros((), int)
@@ -149,7 +149,7 @@ class Runner:
         progress = run.progress._replace(
             origin=time, elapsed=jnp.zeros(()), is_relaxed=jnp.array(False), creeping=0 * stops
         )
-        if not self._flows:
+        if not self.flows:
             time = jnp.maximum(time, jnp.minimum(stop, self._end))
         return Run(status, time, state, memory, stop, stops, run.recorded, run.recalled, progress)
 
@@ -175,7 +175,7 @@ class Runner:
             )
 
         carry = repeat(self.next_stretch, True, (run, budget))
-        return repeat(self.step, False, carry) if self._flows else carry
+        return repeat(self.step, False, carry) if self.flows else carry
 
     def _integrated(self, method: Method, run: Run) -> tuple[Run, Array]:
         system, progress, target = self._system, run.progress, self._target(run)
@@ -220,19 +220,21 @@ class Runner:
 
     def _guarded(self, run: Run, since: Array, moved: Any = True) -> Run:
         """The run, cut back to the first crossing of a guard since the last step."""
+        crossing = self._crossing(run, since)
+        crosses = moved & (crossing < np.inf)
+        time = jnp.where(crosses, crossing, run.time)
+        # The method's clock stays at the end of the step, to which the dense output refers.
+        state = lax.cond(crosses, lambda: self._state_at(run, time), lambda: run.state)
+        return run._replace(time=time, state=state, stop=jnp.where(crosses, time, run.stop))
+
+    def _crossing(self, run: Run, since: Array) -> Array:
         system = self._system
 
         def read(time: Array) -> guards.Reading:
             scope = self._at(time, self._state_at(run, time), run.memory)
             return guards.Reading(time, *scope.all([system.guards, system.guard_rates]))
 
-        since = jnp.where(moved, since, run.time)
-        crossing = guards.first_crossing(read, system.guards.size, since, run.time)
-        crosses = moved & (crossing < np.inf)
-        time = jnp.where(crosses, crossing, run.time)
-        # The method's clock stays at the end of the step, to which the dense output refers.
-        state = lax.cond(crosses, lambda: self._state_at(run, time), lambda: run.state)
-        return run._replace(time=time, state=state, stop=jnp.where(crosses, time, run.stop))
+        return guards.first_crossing(read, system.guards.size, since, run.time)
 
     def _state_at(self, run: Run, time: Array) -> Array:
         progress = run.progress

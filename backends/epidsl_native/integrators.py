@@ -1,0 +1,168 @@
+"""Systems in time, compiled."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from epidsl.backend import Solution, Values
+from epidsl.ir import graph
+from epidsl.ir.expressions import Array
+from epidsl.ir.node import Node
+from epidsl.ir.problems import System
+from epidsl_native.batches import Crew, Members, Memory, Variants, address, output_blocks
+from epidsl_native.compiler.program import (
+    FRAME,
+    MEMORY,
+    STATE,
+    TIME,
+    Frame,
+    ProgramWriter,
+    simplest,
+)
+from epidsl_native.compiler.schedule import total_work
+from epidsl_native.compiler.storage import aligned_zeros
+from epidsl_native.runtime import explicit, guards, reports, stretch, timeline
+from epidsl_native.runtime.run import LANES, Run
+from epidsl_native.stiffness import StiffParts, steps_worth_a_jacobian
+
+_CALL_WORK = 40
+
+
+class Integrator:
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._crews = Variants(
+            system.parameters, system.graphs, lambda shared: _CompiledSystem(system, shared).crew
+        )
+
+    def __call__(self, values: Values, times: Array, rtol: float) -> Solution:
+        system = self._system
+        members = Members(system.parameters, values)
+        times = np.array(times, dtype=np.float64)
+        whole, outputs = output_blocks(system.outputs, members.count, len(times))
+        memory_column = reports.STATE + system.state.size
+        endings = np.empty((members.count, memory_column + system.memory.size))
+        self._crews.select(members).run(
+            members,
+            outputs=address(whole),
+            endings=address(endings),
+            times=address(times),
+            time_count=len(times),
+            rtol=rtol,
+        )
+        status = endings[:, reports.STATUS].astype(np.int64)
+        if np.count_nonzero(status):
+            missing = np.arange(len(times)) >= endings[:, reports.RECORDED, None]
+            for output in outputs:
+                output[missing] = np.nan
+        state, memory = endings[:, reports.STATE : memory_column], endings[:, memory_column:]
+        return Solution(outputs, status, endings[:, reports.TIME], state, memory)
+
+
+class _CompiledSystem:
+    def __init__(self, original: System, shared: Sequence[Node]) -> None:
+        self._system = system = original.transformed(simplest)
+        self._padded = -(-system.state.size // LANES) * LANES
+        self._frame = frame = Frame(original.parameters)
+        self._recalled = frame.reserve(system.recalled.size)
+        self._remembered = frame.reserve(system.recalled.size)
+        self._varying: dict[Node, Any] = {
+            system.time: TIME,
+            system.state: (STATE, 0),
+            system.memory: (MEMORY, 0),
+            system.recalled: (FRAME, self._recalled),
+        }
+        self._stiff_parts = functools.cache(
+            lambda: StiffParts(system, frame, self._varying, self._padded, self._work["rate_work"])
+        )
+        self._lock = threading.Lock()
+        writer = ProgramWriter(frame, self._varying)
+        changing = {*self._varying, *original.parameters}.difference(shared)
+        writer.hoist("share", system.graphs if shared else (), changing)
+        self._write_stages(writer)
+        self._work = self._measure_work()
+        self.crew = Crew(
+            timeline.integrate.from_python,
+            Run,
+            original.parameters,
+            frame,
+            writer.compile(),
+            100 * self._work["jump_work"] + 100 * self._work["rate_work"],
+            self._equip,
+            self._add_jacobian,
+        )
+
+    def _write_stages(self, writer: ProgramWriter) -> None:
+        s, padded = self._system, self._padded
+        repeated = s.rate, s.floor, s.next_stop, s.guards, s.guard_rates, s.remembered, *s.outputs
+        writer.hoist("prepare", [*repeated, s.jump_state, s.jump_memory], self._varying)
+        state, memory = s.initial_state, s.initial_memory
+        (memory,) = graph.substitute([memory], {s.state: state})
+        state, memory = graph.substitute([state, memory], {s.time: s.start})
+        writer.stage("initial", (state, 0), (memory, padded), (s.start, padded + memory.size))
+        writer.stage("floor", (s.floor, 0))
+        writer.stage("rate", (s.rate, 0))
+        writer.stage("next_stop", (s.next_stop, 0))
+        writer.stage("guards", (s.guards, 0), (s.guard_rates, s.guards.size))
+        writer.stage("jump", (s.jump_state, 0), (s.jump_memory, padded))
+        writer.recording_stage(s.outputs, (s.remembered, (FRAME, self._remembered)))
+
+    def _measure_work(self) -> dict[str, int]:
+        s = self._system
+
+        def work(*nodes: Node) -> int:
+            moved = 8 * self._padded + sum(node.size for node in nodes)
+            return _CALL_WORK + moved + total_work(nodes, self._frame.offsets)
+
+        return {
+            "prepare_work": _CALL_WORK + total_work(s.graphs),
+            "rate_work": work(s.rate),
+            "guard_work": work(s.guards, s.guard_rates),
+            "jump_work": work(s.next_stop, s.jump_state, s.jump_memory),
+            "record_work": work(s.remembered, *s.outputs),
+        }
+
+    def _equip(self, frame: Array) -> dict[str, Any]:
+        system, padded = self._system, self._padded
+        size = system.state.size
+        multiplies = aligned_zeros(padded)
+        multiplies[:size] = system.multiplies
+        lengths = {
+            "state": padded + system.memory.size + 1,
+            "spare": padded + system.memory.size + 1,
+            "reached": padded,
+            "trial": padded,
+            "floors": padded,
+            "slopes": padded * explicit.STAGES,
+            "dense": padded * explicit.DENSE_TERMS,
+            "guard_values": 2 * system.guards.size * guards.SAMPLES,
+        }
+        moves = size or system.guards.size
+        return {
+            **{name: aligned_zeros(length) for name, length in lengths.items()},
+            **self._work,
+            "restart": stretch.begin.address if moves else 0,
+            "step": stretch.advance.address if moves else 0,
+            "size": size,
+            "padded": padded,
+            "memory_size": system.memory.size,
+            "guard_count": system.guards.size,
+            "recalled": frame[self._recalled :],
+            "remembered": frame[self._remembered :],
+            "recalled_size": system.recalled.size,
+            "slack": system.slack,
+            "most_stops": min(system.most_stops, 2**62),
+            "multiplies": multiplies,
+            "has_troughs": int(multiplies.any()),
+            "worthwhile_steps": steps_worth_a_jacobian(size),
+        }
+
+    def _add_jacobian(self, worker: Memory) -> None:
+        with self._lock:
+            parts = self._stiff_parts()
+        worker.set(stiff=parts.allocate(), has_jacobian=1)

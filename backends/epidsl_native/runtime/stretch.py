@@ -1,0 +1,145 @@
+"""Integrating from one stop to the next, with whichever method suits the moment."""
+
+import math
+
+from epidsl.backend import Status
+from epidsl_native.llvm.control import Variable, forever, give, give_if, when
+from epidsl_native.llvm.routines import routine, shared
+from epidsl_native.llvm.values import Flag, Real, Reals, lesser, select
+from epidsl_native.runtime import explicit, guards, implicit
+from epidsl_native.runtime.reports import finish, next_output, record
+from epidsl_native.runtime.run import EPSILON, Phase, Run, clock, elements
+from epidsl_native.runtime.worker import call_stage
+
+_FEWEST_STEPS = 16  # so that a quiet start does not carry a step over all that follows
+_STIFF_STEPS = 15
+_STEPS_TO_RESTART = 20
+_CRAWL_WINDOW = 8192
+_CRAWL_STEPS = 1e7
+
+
+def forget(run: Run) -> None:
+    """Clear what the previous member taught, so that no result depends on the batch."""
+    run.step_size = run.guard_stride = 0.0
+    run.is_stiff = run.stiff_steps = run.calm_steps = 0
+    run.patience = _STIFF_STEPS
+    run.longest_step = (run.end - run.time) / _FEWEST_STEPS
+
+
+@shared
+def begin(run: Run) -> None:
+    call_stage(run, run.floor, run.time, run.state, run.floors)
+    run.follows_troughs = run.has_troughs
+    _restart(run)
+
+
+@shared
+def advance(run: Run) -> Flag:
+    """Take steps while the fuel lasts. False if that needs a Jacobian, which Python must add."""
+    with forever() as leave_if:
+        with when(run.phase == Phase.TURNING_STIFF):
+            give_if(run.has_jacobian == 0, False)
+            _turn_stiff(run)
+        leave_if((run.phase != Phase.STEPPING) | (run.fuel <= 0))
+        _step(run)
+    return True
+
+
+@routine
+def _restart(run: Run) -> None:
+    """Count time from now, and start the current method afresh."""
+    run.origin, run.length = run.time, run.target - run.time
+    run.before = run.after = run.checkpoint = 0.0
+    run.was_rejected = run.attempts = 0
+    run.phase = Phase.STEPPING
+    explicit.restart(run)
+    with when(run.step_size == 0):
+        run.step_size = explicit.first_step(run)
+    with when(run.is_stiff != 0):
+        implicit.restart.call_at(run.stiff.restart, run)
+    with when(run.guard_count > 0):
+        guards.restart(run)
+
+
+@routine
+def _step(run: Run) -> None:
+    accepted = Variable(False)
+    with when(run.is_stiff == 0):
+        accepted.value = explicit.attempt(run)
+    with when(run.is_stiff != 0):
+        accepted.value = implicit.attempt.call_at(run.stiff.attempt, run)
+    with when(accepted.value):
+        _follow_step(run)
+        give_if(run.phase != Phase.STEPPING)
+    run.attempts += 1
+    is_stalled = ~(run.step_size > 8 * EPSILON * run.before + 1e-290)
+    with when(is_stalled & (run.follows_troughs == 0)):
+        finish(run, Status.STALLED)
+        give()
+    with when(is_stalled | _is_crawling(run)):
+        run.follows_troughs, run.step_size = 0, 0.0
+        _restart(run)
+        give()
+    with when(accepted.value):
+        _choose_method(run)
+
+
+@routine
+def _is_crawling(run: Run) -> Flag:
+    """Whether following a trough has led to endless tiny steps, as rounding in its rate does."""
+    give_if((run.follows_troughs == 0) | (run.attempts < _CRAWL_WINDOW), False)
+    pace = (run.before - run.checkpoint) / _CRAWL_WINDOW
+    run.attempts, run.checkpoint = 0, run.before
+    return pace * _CRAWL_STEPS < run.length - run.before
+
+
+@routine
+def _follow_step(run: Run) -> None:
+    """Look for guards and record outputs within the step, and move to its end."""
+    end = Variable(run.after)
+    has_crossed = Variable(False)
+    with when(run.guard_count > 0):
+        crossing = guards.first_crossing(run)
+        with when(crossing < math.inf):
+            has_crossed.value, end.value, run.stop = True, crossing, clock(run, crossing)
+    run.time = clock(run, end.value)
+    with forever() as leave_if:
+        time = next_output(run)
+        leave_if(~((time <= run.time) & (time < run.stop - run.slack)))
+        record(run, time, guards.state_at(run, time - run.origin))
+    _move_to(run, guards.state_at(run, end.value), end.value)
+    with when(has_crossed.value | (run.time >= run.target)):
+        run.phase = Phase.JUMPING
+    with when(run.recorded == run.batch.time_count):
+        finish(run, Status.DONE)
+
+
+def _move_to(run: Run, state: Reals, elapsed: Real) -> None:
+    for key in elements(run):
+        run.state[key] = state[key]
+    run.before = elapsed
+    with when(run.is_stiff == 0):
+        explicit.commit(run)
+
+
+def _steps_left(run: Run) -> Real:
+    """About how many explicit steps the run needs, or 0 if a stop comes too soon to gain."""
+    size = lesser(run.step_size, run.longest_step)
+    return select(run.length > _STEPS_TO_RESTART * size, (run.end - run.time) / size, 0.0)
+
+
+def _choose_method(run: Run) -> None:
+    with when((run.is_stiff == 0) & (run.stiff_steps >= run.patience)):
+        run.stiff_steps = 0
+        run.phase = select(_steps_left(run) > run.worthwhile_steps, Phase.TURNING_STIFF, run.phase)
+    with when((run.is_stiff != 0) & (run.calm_steps >= 2)):
+        run.is_stiff = run.calm_steps = 0
+        run.patience = lesser(2 * run.patience, 64 * _STIFF_STEPS)
+        _restart(run)
+
+
+def _turn_stiff(run: Run) -> None:
+    run.phase = Phase.STEPPING
+    with when(_steps_left(run) > run.stiff.worthwhile_steps):
+        run.is_stiff, run.calm_steps = 1, 0
+        _restart(run)

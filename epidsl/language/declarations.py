@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from epidsl.ir.expressions import Apply, Bound, Element, Expr, Number, Ref, walk
+from epidsl.ir.expressions import Apply, Bound, Element, Expr, Index, Number, Ref, walk
 from epidsl.ir.program import Declaration, Range, Scenario
 from epidsl.language import subscripts
 from epidsl.language.expressions import Resolver, fixed_value, joined
@@ -148,30 +148,39 @@ def _setting(
         raise Refusal(Code.VALUE, setting, message, f"write `{original.name} = ...`")
     over, place = original.over, reference.place
     taken = {part.name for part in (*over, *walk(original.value)) if isinstance(part, Bound)}
-    scope = Scope(taken=frozenset(taken), replaced=original)
-    given = subscripts_of(reference)
-    if given:
-        subscripts.check_count(reference, tuple(variable.index for variable in over))
-    target: list[Expr] = []
-    for variable, node in zip(over, given or [None] * len(over), strict=True):
-        if node is None or bare_name(node) or node.kind == "binding":
-            name = variable.index.name if node is None else node.first.value
-            if node is not None and _named_index(resolver, node) not in (None, variable.index):
-                message = f"this subscript of `{original.name}` ranges over `{variable.index.name}`"
-                raise Refusal(Code.LABEL, node, message)
-            if node is not None and len(name) > 1 and name in variable.index.labels:
-                raise Refusal(Code.LABEL, node, f'a label is in quotes; did you mean `"{name}"`?')
-            scope = scope.naming(name, None if name in scope.variables else variable)
-            target.append(variable)
-        else:
-            target.append(subscripts.position(resolver, node, variable.index, Scope()))
+    scope, target = _set_elements(resolver, reference, over, Scope(taken=frozenset(taken)))
     free = tuple(one for one in target if isinstance(one, Bound))
-    claims.claim(Ref(original.name, tuple(target), place=place), free)
-    value = resolver.everywhere(written, replace(scope, declared=free), over)
+    ref = Ref(original.name, target, place=place)
+    claims.claim(ref, free)
+    scope = replace(scope, declared=free, whole=free, replaced=(ref, original.value))
+    value = resolver.everywhere(written, scope, over)
     pairs = zip(over, target, strict=True)
     if here := [Apply("eq", pair, place=place) for pair in pairs if pair[0] is not pair[1]]:
         value = _overridden(so_far.value, joined("and", here, place), value, so_far is original)
     return replace(original, value=value, place=place)
+
+
+def _set_elements(
+    resolver: Resolver, reference: Node, over: tuple[Bound, ...], scope: Scope
+) -> tuple[Scope, tuple[Expr, ...]]:
+    """A setting's subscripts: labels, or its own names for the declaration's variables."""
+    if given := subscripts_of(reference):
+        subscripts.check_count(reference, tuple(variable.index for variable in over))
+    target: list[Expr] = []
+    for variable, node in zip(over, given or [None] * len(over), strict=True):
+        if node is not None and not bare_name(node) and node.kind != "binding":
+            target.append(subscripts.position(resolver, node, variable.index, Scope()))
+            continue
+        name = variable.index.name
+        if node is not None:
+            name = node.first.value
+            subscripts.refuse_bare_label(node.first, variable.index)
+            if _named_index(resolver, node) not in (None, variable.index):
+                message = f"this subscript must range over all of `{variable.index.name}`"
+                raise Refusal(Code.LABEL, node, message, "pick out elements with `if`")
+        scope = scope.naming(name, None if name in scope.variables else variable)
+        target.append(variable)
+    return scope, tuple(target)
 
 
 def _overridden(before: Expr, condition: Expr, value: Expr, is_first: bool) -> Expr:
@@ -189,7 +198,7 @@ def _overridden(before: Expr, condition: Expr, value: Expr, is_first: bool) -> E
     return Apply("add", (*terms, Apply("if", (is_set, zero, before), place=place)), place=place)
 
 
-def _named_index(resolver: Resolver, node: Node) -> Any:
+def _named_index(resolver: Resolver, node: Node) -> Index | None:
     if node.kind == "binding":
         return index_of(resolver, node.children[1])
     return resolver.symbols.indices.get(node.first.value)

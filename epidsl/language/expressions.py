@@ -149,9 +149,7 @@ class Resolver:
         if written is None and name in self.symbols.fixed:
             return Number(self.symbols.fixed[name], place=node.place)
         ref = self.reference(node, scope, *VALUES)
-        if (old := scope.replaced) and (ref.name, ref.subscripts) == (old.name, old.over):
-            return old.value
-        return ref
+        return scope.replaced[1] if scope.replaced and ref == scope.replaced[0] else ref
 
     def _variable(self, name: Token, scope: Scope) -> Expr:
         variable = subscripts.variable(name, scope)

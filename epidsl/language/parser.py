@@ -98,7 +98,7 @@ class _Parser:
 
     def _recover(self, start: int, position: int) -> int:
         """Report the error, put BROKEN in its statement's stead, and find the next statement."""
-        from epidsl.language.syntax_errors import explain
+        from epidsl.language.syntax_errors import Situation, explain
 
         tokens, actions = self.tokens, self.table.actions
         end, depth = position, 0
@@ -106,8 +106,11 @@ class _Parser:
             depth += (tokens[end].kind == "{") - (tokens[end].kind == "}")
             end += 1
         expected = {kind for kind in actions[self.states[-1]] if self._can_take(kind)}
-        block = next((value[1].value for value in self.values if type(value[0]) is Token), "")
-        self.report.note(explain(tokens[start : end + 1], position - start, expected, block))
+        words = (one for one, _, _ in self.values if type(one) is Token and one.kind == "NAME")
+        block = next((word.value for word in words), "")
+        self.report.note(
+            explain(Situation(tokens[start : end + 1], position - start, expected, block))
+        )
 
         doubtful = tokens[start:end]
         while "BROKEN" not in actions[self.states[-1]]:

@@ -9,9 +9,15 @@ from math import prod
 from epidsl import limits
 from epidsl.ir.expressions import Bound, Index
 from epidsl.language.expressions import Resolver
-from epidsl.language.labels import index_of, is_text
+from epidsl.language.labels import index_of
 from epidsl.language.report import Code, Refusal
-from epidsl.language.subscripts import check_count, names_in, variable, warn_of_shadow
+from epidsl.language.subscripts import (
+    check_count,
+    names_in,
+    refuse_bare_label,
+    variable,
+    warn_of_shadow,
+)
 from epidsl.language.symbols import VALUES, Scope, check_size, seen_at
 from epidsl.language.syntax import Node, Syntax, Token, bare_name, name_of, subscripts_of
 
@@ -49,9 +55,7 @@ def ranging(resolver: Resolver, nodes: Iterable[Syntax], scope: Scope) -> Rangin
     uses = [use for node in nodes for use in _subscript_uses(resolver, node)]
     for name, index, _ in sorted(uses, key=lambda use: use[2]):
         if name.value not in scope.variables:
-            if is_text(index) and name.value in index.labels and len(name.value) > 1:
-                message = f'a label is in quotes; did you mean `"{name.value}"`?'
-                raise Refusal(Code.LABEL, name, message, f'write `"{name.value}"`')
+            refuse_bare_label(name, index)
             is_alone = sum(use[0].value == name.value for use in uses) == 1
             if is_alone and _looks_like_last_label(resolver, name, index):
                 warn_of_shadow(resolver.symbols, name)

@@ -109,6 +109,12 @@ def names_in(root: Syntax) -> Iterator[Token]:
     return (node.children[0] for node in descendants(root) if node.kind == "reference")
 
 
+def refuse_bare_label(name: Token, index: Index) -> None:
+    """`S[adult]` would range over every age. One letter is a variable even if it is a label too."""
+    if is_text(index) and len(name.value) > 1 and name.value in index.labels:
+        raise _unquoted(name)
+
+
 def warn_of_shadow(symbols: Symbols, name: Token) -> None:
     hidden = symbols.named[name.value]
     message = (
@@ -146,12 +152,17 @@ def _shifted(
     return value
 
 
+def _unquoted(name: Token) -> Refusal:
+    message = f'a label is in quotes; did you mean `"{name.value}"`?'
+    return Refusal(Code.LABEL, name, message, f'write `"{name.value}"`')
+
+
 def _unbound(symbols: Symbols, name: Token, index: Index, scope: Scope) -> Refusal | Consequence:
     word, kind = name.value, symbols.kind_of(name.value)
     if word in symbols.report.doubtful_names and kind is None and len(word) > 1:
         return Consequence()
     if is_text(index) and word in index.labels:
-        return Refusal(Code.LABEL, name, f'a label is in quotes; did you mean `"{word}"`?')
+        return _unquoted(name)
     if word == "t" or kind not in (None, "index"):
         what = "time" if kind is None else noun(kind)
         message = f"`{word}` is {what}, but a subscript is fixed when the model loads"

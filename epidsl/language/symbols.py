@@ -9,8 +9,8 @@ from math import prod
 from typing import Any
 
 from epidsl import limits
-from epidsl.ir.expressions import Bound, Index, Place, shape_of
-from epidsl.ir.program import DataSource, Declaration, Horizon
+from epidsl.ir.expressions import Bound, Expr, Index, Place, Ref, shape_of
+from epidsl.ir.program import DataSource, Horizon
 from epidsl.language.includes import Files
 from epidsl.language.report import Code, Consequence, Refusal, Report, closest
 from epidsl.language.syntax import Node, Token, members, of_kind
@@ -107,8 +107,8 @@ class Scope:
     """In a declaration, the variables that a list or a table is laid out along."""
     whole: tuple[Bound, ...] = ()
     """In `sum(I)`, the subscripts of an array that is named without any."""
-    replaced: Declaration | None = None
-    """In a scenario, the declaration that a parameter's own name still means."""
+    replaced: tuple[Ref, Expr] | None = None
+    """In a scenario, what is being set, and the declared value that its name still means."""
     wants_label: bool = False
     """In a subscript or a comparison, where a variable is not mistaken for a value of its name."""
     positions_in: Index | None = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
+from typing import NamedTuple
 
 from epidsl.language.report import Code, Refusal, closest, shortened
 from epidsl.language.syntax import Token
@@ -44,15 +45,32 @@ _WORDS = {"NAME": "a name", "NUMBER": "a number", "STRING": "text in quotes"}
 _OPERANDS = ("NAME", "NUMBER", "(")
 _CONTINUATIONS = {"+", "-", "*", "/", "^", "<", "<=", ">", ">=", "==", "!=", "and", "or", "if"}
 _UNITS = {"per", "day", "days", "week", "weeks", "month", "months", "year", "years"}
+_OTHER_UNITS = {"second", "minute", "hour", "hr", "wk", "yr", "decade"}
+_CONNECTIVES = _UNITS | {"for", "else", "at", "total", "in", "noise"}
+_HOMES = {
+    "=": "write `let NAME = ...`, or put it inside `parameters { }`",
+    "->": "put it inside `flows { }`",
+    ":": "put it inside `flows { }`",
+    "'": "put it inside `equations { }`",
+}
 
 
-def explain(statement: list[Token], position: int, expected: set[str], block: str) -> Refusal:
+class Situation(NamedTuple):
     """`statement[position]` cannot stand where it does. `block` is the outermost keyword."""
-    return (
-        _bad_token(statement)
-        or _known_slip(statement, position, expected, block)
-        or _unexpected(statement, position, expected, block)
-    )
+
+    statement: list[Token]
+    position: int
+    expected: set[str]
+    block: str
+
+    def near(self, offset: int) -> Token:
+        return self.statement[min(max(self.position + offset, 0), len(self.statement) - 1)]
+
+
+def explain(at: Situation) -> Refusal:
+    slips = (_comma_in_number, _equals, _comment, _missing_operator, _out_of_place, _half_a_flow)
+    known = filter(None, (slip(at) for slip in slips))
+    return _bad_token(at.statement) or next(known, None) or _unexpected(at)
 
 
 def _bad_token(statement: list[Token]) -> Refusal | None:
@@ -76,63 +94,83 @@ def _bad_token(statement: list[Token]) -> Refusal | None:
     return None
 
 
-def _known_slip(
-    statement: list[Token], position: int, expected: set[str], block: str
-) -> Refusal | None:
-    token = statement[position]
-    before = statement[position - 1] if position else token
-    after = statement[min(position + 1, len(statement) - 1)]
-    for whole, comma, part in zip(statement, statement[1:], statement[2:], strict=False):
+def _comma_in_number(at: Situation) -> Refusal | None:
+    for offset in (-1, -2):
+        whole, comma, part = (at.near(offset + step) for step in range(3))
         is_number = (whole.kind, comma.kind, part.kind) == ("NUMBER", ",", "NUMBER")
-        if is_number and token in (comma, part) and whole.end + 1 == part.start:
+        if is_number and whole.end + 1 == part.start:
             fix = f"write `{whole.value}.{part.value}`"
             if len(part.value) == 3:
                 fix += f" or `{whole.value}{part.value}`"
             message = f"a number takes a decimal point and no commas; {fix}"
             return Refusal(Code.DECIMAL_COMMA, comma, message, fix)
-    if token.kind == "=" and "==" in expected and position:
-        if before.kind == "NAME" and position > 1 and statement[position - 2].value == "\n":
-            message = "this line goes on from the one before, which ends too early"
-            return Refusal(Code.SYNTAX, statement[position - 2], message, "finish the expression")
-        return Refusal(Code.EQUALS, token, "`=` gives a value; write `==` to compare", "write `==`")
-    if token.kind in ("==", ":", "<") and "=" in expected:
-        message = f"write `=` to give a value, not `{token.text}`"
-        return Refusal(Code.EQUALS, token, message, "write `=`")
-    if token.kind == "/" and after.kind == "/" or token.kind == before.kind == "/" and position:
-        return Refusal(Code.SYNTAX, token, "a comment starts with `#`, not `//`", "write `#`")
-    if token.kind in _OPERANDS and "*" in expected and not _is_misspelt(token, expected):
-        if token.kind == "NAME" and after.kind in ("=", "->", ":") and "_END" in expected:
-            message = "two statements on one line need `;` between them"
-            return Refusal(Code.SYNTAX, token, message, f"write `;` before `{token.text}`")
-        if token.value not in _UNITS | {"for", "else", "at", "total", "in", "noise"}:
-            fix = f"write `{before.text} * {token.text}`"
-            message = f"an operator is missing before `{token.text}`; to multiply, {fix}"
-            return Refusal(Code.MISSING_OPERATOR, token, message, fix)
-    if position == 0 and token.value in _CONTINUATIONS | {"else"}:
-        message = f"a statement cannot begin with `{token.text}`"
-        fix = f"to go on from the line before, end that line with the `{token.text}`"
-        return Refusal(Code.SYNTAX, token, message, fix)
-    if {"at", "total"} <= expected:
-        fix = "write `at` and a rate for each individual, or `total` and the whole flow"
-        if token.kind == "->":
-            return Refusal(Code.SYNTAX, token, "each arrow needs a statement of its own", fix)
-        message = "a flow needs `at`, `total` or `chance` and an amount after its target"
-        return Refusal(Code.SYNTAX, token, message, fix)
-    if block == "equations" and "'" in expected:
-        name = statement[0].text.removeprefix("d" if token.kind == "/" else "")
-        return Refusal(Code.SYNTAX, token, f"an equation gives a derivative; write `{name}' = ...`")
-    if position == 0 and not block and token.kind == "NAME" and after.kind in ("=", "->", "'"):
-        fix = {
-            "=": f"write `let {token.text} = ...`, or put it inside `parameters {{ }}`",
-            "->": "put it inside `flows { }`",
-            "'": "put it inside `equations { }`",
-        }[after.kind]
-        return Refusal(Code.SYNTAX, token, f"this statement cannot stand alone; {fix}", fix)
     return None
 
 
-def _is_misspelt(token: Token, expected: set[str]) -> bool:
-    return len(token.value) > 3 and _keyword_like(token, expected) is not None
+def _equals(at: Situation) -> Refusal | None:
+    token = at.near(0)
+    if token.kind == "=" and "==" in at.expected:
+        if at.near(-2).value == "\n":
+            message = "the line ends in the middle of an expression"
+            return Refusal(Code.SYNTAX, at.near(-2), message, "finish the expression")
+        return Refusal(Code.EQUALS, token, "`=` gives a value; write `==` to compare", "write `==`")
+    if token.kind in ("==", ":", "<") and "=" in at.expected:
+        message = f"write `=` to give a value, not `{token.text}`"
+        return Refusal(Code.EQUALS, token, message, "write `=`")
+    return None
+
+
+def _comment(at: Situation) -> Refusal | None:
+    if at.near(0).kind == "/" and "/" in (at.near(1).kind, at.position and at.near(-1).kind):
+        return Refusal(Code.SYNTAX, at.near(0), "a comment starts with `#`, not `//`", "write `#`")
+    return None
+
+
+def _missing_operator(at: Situation) -> Refusal | None:
+    token, before = at.near(0), at.near(-1)
+    if token.kind not in _OPERANDS or "*" not in at.expected or token.value in _CONNECTIVES:
+        return None
+    if token.kind == "NAME" and at.near(1).kind in ("=", "->", ":") and "_END" in at.expected:
+        message = "two statements on one line need `;` between them"
+        return Refusal(Code.SYNTAX, token, message, f"write `;` before `{token.text}`")
+    if token.value.removesuffix("s") in _OTHER_UNITS and before.kind == "NUMBER":
+        message = f"`{token.text}` is not a unit; the units are days, weeks, months and years"
+        return Refusal(Code.UNIT, token, message, "convert the number, or leave the unit out")
+    fix = f"write `{shortened(before.text)} * {shortened(token.text)}`"
+    message = f"an operator is missing before `{shortened(token.text)}`; to multiply, {fix}"
+    if len(token.value) > 2 and (keyword := _keyword_like(token, at.expected)):
+        message += f", or did you mean `{keyword}`?"
+    return Refusal(Code.MISSING_OPERATOR, token, message, fix)
+
+
+def _out_of_place(at: Situation) -> Refusal | None:
+    first, second = at.statement[0], at.near(1 - at.position)
+    if at.position == 0 and first.value in _CONTINUATIONS | {"else"}:
+        fix = f"to go on from the line before, end that line with the `{first.text}`"
+        return Refusal(Code.SYNTAX, first, f"a statement cannot begin with `{first.text}`", fix)
+    is_statement = first.value in _EXAMPLES and second.kind in ("NAME", "NUMBER", "STRING", "{")
+    if at.block and at.position <= 1 and is_statement and first.value != at.block:
+        message = f"`{first.value}` cannot stand inside `{at.block}`; move it outside the braces"
+        return Refusal(Code.SYNTAX, first, message)
+    if at.position == 0 and not at.block and first.kind == "NAME" and second.kind in _HOMES:
+        fix = _HOMES[second.kind].replace("NAME", first.text)
+        return Refusal(Code.SYNTAX, first, f"this statement cannot stand alone; {fix}", fix)
+    return None
+
+
+def _half_a_flow(at: Situation) -> Refusal | None:
+    """A flow or an equation in another tool's notation."""
+    token = at.near(0)
+    if {"at", "total"} <= at.expected:
+        fix = "write `at` and a rate for each individual, or `total` and the whole flow"
+        if token.kind in ("->", ","):
+            return Refusal(Code.SYNTAX, token, "each arrow needs a statement of its own", fix)
+        message = "a flow needs `at`, `total` or `chance` and an amount after its target"
+        return Refusal(Code.SYNTAX, token, message, fix)
+    if at.block == "equations" and "'" in at.expected:
+        name = at.statement[0].text.removeprefix("d" if token.kind == "/" else "")
+        return Refusal(Code.SYNTAX, token, f"an equation gives a derivative; write `{name}' = ...`")
+    return None
 
 
 def _keyword_like(token: Token, expected: set[str]) -> str | None:
@@ -140,12 +178,12 @@ def _keyword_like(token: Token, expected: set[str]) -> str | None:
     return closest(token.value, keywords) if token.kind == "NAME" else None
 
 
-def _unexpected(statement: list[Token], position: int, expected: set[str], block: str) -> Refusal:
-    token = statement[position]
+def _unexpected(at: Situation) -> Refusal:
+    token, expected, block = at.near(0), at.expected, at.block
     found = f"`{shortened(token.text)}`"
     if token.kind == "_END" and token.value != ";":
         found = "the end of the line" if token.value else "the end of the file"
-    if position == 0 and token.kind in ("}", ")", "]"):
+    if at.position == 0 and token.kind in ("}", ")", "]"):
         return Refusal(Code.SYNTAX, token, f"this {found} closes nothing", "remove it")
     if keyword := _keyword_like(token, expected):
         message = f"{found} cannot stand here; did you mean `{keyword}`?"

@@ -1,0 +1,113 @@
+import re
+
+import pytest
+
+from epidsl.language import Source, diagnose
+from epidsl.language.report import Code
+from language.support import ROOT, SIR, errors, only_error
+
+PAGE = (ROOT / "docs/errors.md").read_text(encoding="utf-8")
+EXAMPLES = dict(re.findall(r"```epi-error (\w+)\n(.*?)```", PAGE, re.DOTALL))
+
+
+@pytest.mark.parametrize("code", list(Code))
+def test_the_documented_example_draws_its_code_and_no_other(code):
+    assert [found.code for found in diagnose(Source(EXAMPLES[code]))] == [code]
+
+
+def test_a_misspelt_name_as_the_page_shows_it():
+    text = f"time 0 to 9\nparameters {{ beta = 1 }}\n{SIR}flows {{ S -> I at bta * I }}"
+    (error,) = diagnose(Source(text, "model.epi"))
+    assert str(error) in PAGE
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "words"),
+    [
+        ("let x = 2 beta", 11, "`2 * beta`"),
+        ("let x = 2beta", 10, "`2 * beta`"),
+        ("flows { S -> I at beta I }", 24, "`beta * I`"),
+        ("let x = beta(1 - I)", 9, "`beta * (...)`"),
+        ("let x = (1 - I)(1 - S)", 16, "operator is missing"),
+        ("let x = 1,5", 10, "`1.5`"),
+        ("parameters { x = 10,000 }", 20, "`10000`"),
+        ("when I = 5 {}", 8, "`==`"),
+        ("parameters { x == 5 }", 16, "`=`"),
+        ("parameters { x = 1 y = 2 }", 20, "`;`"),
+        ("let x = (1 + 2", 9, "`)`"),
+        ("flows { S -> I at 1", 7, "`}`"),
+        ('model "Flu', 7, "closing quote"),
+        ("}", 1, "closes nothing"),
+        ("let x = I²", 10, "`^`"),
+        ("let x = 1 // one", 12, "`#`"),
+        ("// one", 1, "`#`"),
+        ("let x = ln(2)", 9, "`log(x)`"),
+        ("let x = Beta", 9, "did you mean `beta`?"),
+        ("let x = 1 if I > 2", 19, "`else`"),
+        ("flow { S -> I at 1 }", 1, "did you mean `flows`?"),
+        ("flows { S -> I }", 16, "`at`, `total`"),
+        ("flows { S -> I -> R at 1 }", 16, "each arrow"),
+        ("flows { let x = 1 }", 9, "outside"),
+        ("equations { dx/dt = 1 }", 15, "`x' = ...`"),
+        ("N = S + I", 1, "`let N = ...`"),
+        ("time 0 to 48 hours", 14, "not a unit"),
+        ("+ beta", 1, "line before"),
+        ("time 0 to 10 dys", 14, "did you mean `days`?"),
+    ],
+)
+def test_a_slip_says_what_to_write(text, column, words):
+    error = only_error(f"{SIR}parameters {{ beta = 1 }}\n{text}")
+    assert (error.line, error.column) == (3, column)
+    assert words in f"{error.message} {error.fix}"
+
+
+def test_independent_errors_come_together_and_nothing_follows_from_them():
+    text = """time 0 to
+    index age = [child]
+    parameters {
+      beta = 2 gamma
+      gamma = (1 / 5
+      mu = 1,5
+      size[age] = [1, 2]
+      D = 5 days
+    }
+    compartments { S = 99; I = 1
+    flows {
+      S -> I at beta * gamma * mu * nu * xi
+      I -> R at sum(size) / D
+    }
+    game { choose beta { yes: 1 +; no: 2 } }
+    let a = a"""
+    found = [(error.line, error.code) for error in errors(text.replace("0 to\n", "0 to ?\n"))]
+    assert found == [
+        (1, "E102"),
+        (2, "E301"),
+        (4, "E104"),
+        (5, "E103"),
+        (6, "E105"),
+        (10, "E103"),
+        (12, "E201"),
+        (12, "E201"),
+        (13, "E201"),
+        (15, "E101"),
+        (16, "E205"),
+    ]
+
+
+def test_a_flow_with_several_sources_has_its_error_once():
+    assert only_error(f"{SIR}flows {{ S, I, R -> outside at mu }}").code == "E201"
+
+
+def test_a_missing_brace_is_found_in_the_inner_block():
+    text = (
+        "parameters { v = 0; w = 0 }\ngame {\n choose v { a: 1; b: 2\n choose w { a: 1; b: 2 }\n}"
+    )
+    error = only_error(text)
+    assert (error.line, error.fix) == (3, "write `}` before line 4")
+
+
+def test_a_table_error_joins_the_others():
+    assert [e.code for e in errors('let x = series("none.csv", "y")\nlet z = y')] == [
+        "E502",
+        "E201",
+    ]

@@ -17,7 +17,7 @@ class NativeBackend:
     name = "native"
 
     def is_available(self) -> bool:
-        return False and importlib.util.find_spec("llvmlite") is not None
+        return importlib.util.find_spec("llvmlite") is not None
 
     def cost(self, job: Job) -> float:
         start = 0.12 if job.kind == "system" else 0.08

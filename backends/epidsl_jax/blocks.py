@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from epidsl.ir.problems import System
 from epidsl_jax.emit import Scope, joined
 from epidsl_jax.kernels import as_kernel
 from epidsl_jax.layout import BUDGET, HEADER, IS_PAUSED, MEMBER, MEMBERS, Layout, Problem, split
@@ -20,12 +21,12 @@ def lower(problem: Problem, layout: Layout, stiff: bool, device: Any) -> jax.sta
     """From the cursors, the members' own values, the schedule and the shared values, to the new
     cursors, the rows of outputs and the summaries of the members that finished.
     """
-    plan = design(problem, getattr(problem, "state", np.zeros(0)).size if stiff else 0)
+    plan = design(problem, problem.state.size if stiff and isinstance(problem, System) else 0)
 
     def machine(own: Array, schedule: Array, shared: list[Array]) -> Machine:
         arrays = [*split(own, layout.own), *shared]
         scope = Scope(dict(zip(layout.own + layout.shared, arrays, strict=True)))
-        return plan.machine(scope, Schedule(schedule[2:], schedule[0].astype(int), schedule[1]))
+        return plan(scope, Schedule(schedule[2:], schedule[0].astype(int), schedule[1]))
 
     def lane(cursor: Array, own: Array, schedule: Array, shared: list[Array]) -> tuple[Array, ...]:
         header = cursor[:HEADER].astype(int)
@@ -54,7 +55,7 @@ def lower(problem: Problem, layout: Layout, stiff: bool, device: Any) -> jax.sta
     def block(cursors: Array, own: Array, schedule: Array, shared: list[Array]) -> Any:
         if layout.lanes > 1:
             return jax.vmap(lane, (0, 0, None, None))(cursors, own, schedule, shared)
-        results = as_kernel(lane, plan.fits_kernel)(cursors[0], own[0], schedule, shared)
+        results = as_kernel(lane, with_options=True)(cursors[0], own[0], schedule, shared)
         return tuple(result[None] for result in results)
 
     def array(*shape: int) -> jax.ShapeDtypeStruct:

@@ -94,9 +94,9 @@ def _rearranged(node: Node, args: list[Any]) -> Any:
             return largest(x, data)
         case "cumsum":
             return lax.cumsum(x, x.ndim - 1)
-        case "matmul":
-            return jnp.matmul(x[0], args[1][0])[None] if len(x) == 1 else jnp.matmul(*args)
-    return {"solve": linear.solve, "search": indexing.search, "pick": indexing.pick}[node.op](*args)
+        case "matmul" | "solve":
+            return getattr(linear, node.op)(*args)
+    return {"search": indexing.search, "pick": indexing.pick}[node.op](*args)
 
 
 def largest(x: Array, axes: tuple[int, ...]) -> Array:

@@ -20,6 +20,7 @@ from jax.experimental import serialize_executable
 import epidsl.ir
 from epidsl import cache
 from epidsl.ir.problems import Function, Iteration
+from epidsl_jax.kernels import compiler_options
 from epidsl_jax.layout import Layout, Problem
 
 
@@ -30,7 +31,7 @@ def executable(problem: Problem, layout: Layout, stiff: bool, device: Any) -> ja
             return _load(stored, device)
     from epidsl_jax.blocks import lower
 
-    compiled = lower(problem, layout, stiff, device).compile()
+    compiled = lower(problem, layout, stiff, device).compile(compiler_options())
     with contextlib.suppress(Exception):  # not every platform can serialize
         cache.write(key, pickle.dumps(serialize_executable.serialize(compiled)))
     return compiled

@@ -30,8 +30,6 @@ class History(NamedTuple):
 
 
 class Explicit:
-    fits_kernel = True
-
     def __init__(self, system: System) -> None:
         self._system = system
 

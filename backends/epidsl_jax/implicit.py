@@ -49,7 +49,6 @@ class Implicit:
         """The first `block` states are the model's own, and any others their sensitivities."""
         self._system = system
         self._block, self._newton = newton_matrix(system, block)
-        self.fits_kernel = self._newton.fits_kernel
 
     def blank(self) -> History:
         differences = jnp.zeros((len(_ROWS), self._system.state.size))

@@ -1,57 +1,67 @@
 """Control flow that suits the device.
 
 On a CPU, XLA dispatches each operation of a loop on its own, which costs a small model far more than
-its arithmetic. There a whole loop is marked to become one native function, and members take turns.
-An accelerator runs members side by side instead.
+its arithmetic. There a whole loop is marked to become a kernel, one native function, and members
+take turns. An accelerator runs members side by side instead.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jaxlib
 from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
-
-from epidsl.ir.node import Node, ordered
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 Carry = TypeVar("Carry")
 
-LARGEST_ARRAY = 2048
-"""Past this many elements, XLA's threaded and library routines win, and cannot be in a kernel."""
+_KNOWN_XLA = jaxlib.__version__.startswith("0.10.")
+"""XLA aborts on a kernel that holds a library call, and `_is_native` knows this release's rules.
+Other releases give the same answers, more slowly. `test_kernels.py` tells whether one can be added.
+"""
 
-LARGEST_SOLVE = 32
-"""Larger matrices go to LAPACK."""
+_LIBRARY_CALLS = ("lu", "triangular_solve", "scatter", "sort")
+_SMALLEST_LIBRARY_SUM = 4096
+_LARGEST_OWN_PRODUCT = 200_000
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def fits_kernel(graphs: Iterable[Node]) -> bool:
-    return all(
-        node.size <= LARGEST_ARRAY
-        and (node.op != "solve" or node.shape[1] <= LARGEST_SOLVE)
-        and (node.op != "matmul" or node.size * node.args[0].shape[2] <= 4 * LARGEST_ARRAY)
-        for node in ordered(graphs)
-        if node.args or node.ndim > 1
-    )
+def compiler_options() -> dict[str, Any]:
+    """For programs that are wholly ours: no library for sums, and the quicker code generator."""
+    if not (_KNOWN_XLA and on_cpu()):
+        return {}
+    return {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
-def as_kernel(function: Callable[..., Any], fits: bool = True) -> Callable[..., Any]:
-    """The same function, as one piece of native code. It must call no library and not scatter."""
-    if not (fits and on_cpu()):
-        return function
+def as_kernel(function: Callable[..., Any], with_options: bool = False) -> Callable[..., Any]:
+    """The same function, as a kernel if it can be one. It cannot be differentiated.
 
-    def kernel(*args: Any) -> Any:
-        # The mark is the one that XLA's own pass puts on tiny loops. It is only a hint.
-        results, tree = jax.tree.flatten(jax.jit(lambda *args: function(*args))(*args))
-        marked = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-        return tree.unflatten(marked)
+    `with_options` promises that it will be compiled with `compiler_options`.
+    """
 
-    return kernel
+    def kernel(args: Any) -> Any:
+        call = jax.jit(lambda args: function(*args))
+        body = call.trace(args).jaxpr.jaxpr
+        if not all(_is_native(step, with_options) for step in _steps(body)):
+            return call(args)
+        computed = {id(var) for step in body.eqns for var in step.outvars}
+        results, tree = jax.tree.flatten(call(args))
+        # This is the mark that XLA's own pass puts on tiny loops. It goes on a result's maker.
+        mark = {"xla_cpu_small_call": "true", "inlineable": "false"}
+        return tree.unflatten(
+            set_xla_metadata(result, **mark) if id(var) in computed else result
+            for result, var in zip(results, body.outvars, strict=True)
+        )
+
+    return (lambda *args: in_turn(kernel)(args)) if _KNOWN_XLA and on_cpu() else function
 
 
 def each(function: Callable[..., Any], *arrays: jax.Array) -> Any:
@@ -69,3 +79,25 @@ def in_turn(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 def when(condition: Any, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """An update in place: unlike `lax.cond`, this copies no large array that passes through."""
     return lax.while_loop(lambda c: c[0], lambda c: (False, update(c[1])), (condition, carry))[1]
+
+
+def _steps(body: Jaxpr) -> Iterator[JaxprEqn]:
+    for step in body.eqns:
+        yield step
+        for inner in jax.tree.leaves(step.params):
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield from _steps(getattr(inner, "jaxpr", inner))
+
+
+def _is_native(step: JaxprEqn, with_options: bool) -> bool:
+    name = step.primitive.name
+    if name == "dot_general":
+        left, right, result = (var.aval for var in (*step.invars, *step.outvars))
+        if with_options and math.sqrt(left.size * right.size * result.size) <= _LARGEST_OWN_PRODUCT:
+            return True
+        return result.ndim <= 1 and min(left.ndim, right.ndim) == 1
+    if name.startswith(("reduce_", "cum", "arg")):
+        return with_options or step.invars[0].aval.size < _SMALLEST_LIBRARY_SUM
+    if name == "scatter":  # at one position, which XLA turns into a slice
+        return step.invars[1].aval.shape == (1,)
+    return not name.startswith(_LIBRARY_CALLS)

@@ -1,31 +1,54 @@
-"""Stacks of dense linear systems."""
+"""Products of stacks of matrices, and stacks of linear systems."""
 
 from __future__ import annotations
 
-import jax
+import functools
+
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-from epidsl_jax.kernels import LARGEST_SOLVE, each
+from epidsl_jax.kernels import each
+
+_LARGEST_OWN_SOLVE = 32
+_LONGEST_OWN_SUM = 16
 
 
-def solve(a: jax.Array, b: jax.Array) -> jax.Array:
-    if a.shape[1] > LARGEST_SOLVE:
+def matmul(a: Array, b: Array) -> Array:
+    """A small product is written out, because a call to a library would keep it out of a kernel."""
+    a, b = jnp.asarray(a), jnp.asarray(b)
+    groups, rows, inner = a.shape
+    if groups == 1 and b.shape[2] == 1:
+        return (a[0] @ b.ravel()).reshape(1, -1, 1)
+    if groups == 1 and rows == 1:
+        return (a.ravel() @ b[0]).reshape(1, 1, -1)
+    if inner > _LONGEST_OWN_SUM:
+        return a @ b
+    terms = (
+        lax.slice_in_dim(a, k, k + 1, axis=2) * lax.slice_in_dim(b, k, k + 1, axis=1)
+        for k in range(inner)
+    )
+    return functools.reduce(lax.add, terms)
+
+
+def solve(a: Array, b: Array) -> Array:
+    a, b = jnp.asarray(a), jnp.asarray(b)
+    if a.shape[1] > _LARGEST_OWN_SOLVE:
         return jnp.linalg.solve(a, b)
+    fixed = lax.stop_gradient(a)
     return lax.custom_linear_solve(
-        lambda x: a @ x,
-        jnp.asarray(b),
-        lambda _, right: each(_eliminate, a, right),
-        lambda _, right: each(_eliminate, a.swapaxes(1, 2), right),
+        lambda x: (a[..., None] * x[:, None]).sum(2),
+        b,
+        lambda _, right: each(_eliminate, fixed, right),
+        lambda _, right: each(_eliminate, fixed.swapaxes(1, 2), right),
     )
 
 
-def _eliminate(a: jax.Array, b: jax.Array) -> jax.Array:
+def _eliminate(a: Array, b: Array) -> Array:
     """Gaussian elimination with partial pivoting. A call to LAPACK costs more at this size."""
     size = len(a)
     rows = jnp.arange(size)
 
-    def clear_below(column: jax.Array, both: jax.Array) -> jax.Array:
+    def clear_below(column: Array, both: Array) -> Array:
         chosen = jnp.argmax(jnp.where(rows >= column, abs(both[:, column]), -1.0))
         pivot, displaced = both[chosen], both[column]
         both = lax.dynamic_update_index_in_dim(both, displaced, chosen, 0)
@@ -35,7 +58,7 @@ def _eliminate(a: jax.Array, b: jax.Array) -> jax.Array:
 
     both = lax.fori_loop(0, size - 1, clear_below, jnp.concatenate([a, b], axis=1))
 
-    def substitute(done: jax.Array, x: jax.Array) -> jax.Array:
+    def substitute(done: Array, x: Array) -> Array:
         row = size - 1 - done
         found = (x[row] / both[row, row])[None]
         above = jnp.where((rows < row)[:, None], x - both[:, row][:, None] * found, x)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from epidsl.ir.problems import Function, Iteration, System
 from epidsl_jax.emit import Scope, joined
-from epidsl_jax.kernels import LARGEST_ARRAY, as_kernel, fits_kernel
+from epidsl_jax.kernels import as_kernel
+from epidsl_jax.layout import Problem
 from epidsl_jax.runs import Runner, Schedule
 from epidsl_jax.stepping import Method
 
@@ -28,36 +30,31 @@ class Machine(Protocol):
     def summary(self, run: Any) -> Array: ...
 
 
-class Design(NamedTuple):
-    machine: Callable[[Scope, Schedule], Machine]
-    fits_kernel: bool
+Design = Callable[[Scope, Schedule], Machine]
 
 
-def design(problem: Function | Iteration | System, stiff_block: int = 0) -> Design:
+def design(problem: Problem, stiff_block: int = 0) -> Design:
     """With a `stiff_block`, which `Implicit` explains, a system gets the implicit method."""
-    fits = fits_kernel(problem.graphs)
     if isinstance(problem, Function):
-        return Design(lambda scope, _: Evaluation(problem, scope), fits)
+        return lambda scope, _: Evaluation(problem, scope)
     if isinstance(problem, Iteration):
-        return Design(lambda scope, _: Loop(problem, scope), fits)
-    method = _method(problem, stiff_block)
-    if method is not None:
-        fits &= method.fits_kernel and 8 * problem.state.size <= LARGEST_ARRAY
-    return Design(lambda scope, schedule: Runner(problem, method, scope, schedule), fits)
+        return lambda scope, _: Loop(problem, scope)
+    return functools.partial(Runner, problem, _method(problem, stiff_block))
 
 
 def to_the_end(
-    problem: Iteration | System, plan: Design, schedule: Schedule, arrays: list[Array]
+    problem: Iteration | System, schedule: Schedule, arrays: list[Array], stiff_block: int = 0
 ) -> tuple[Array, Array]:
     """One member's rows of outputs over time and its summary, without a pause."""
 
     def work(arrays: list[Array]) -> tuple[Array, Array]:
-        machine = plan.machine(Scope(dict(zip(problem.parameters, arrays, strict=True))), schedule)
+        scope = Scope(dict(zip(problem.parameters, arrays, strict=True)))
+        machine = design(problem, stiff_block)(scope, schedule)
         rows = jnp.zeros((schedule.count, sum(node.size for node in problem.outputs)))
         run, rows, *_ = machine.advance(machine.start(), rows, jnp.array(0), jnp.array(_UNBOUNDED))
         return rows, machine.summary(run)
 
-    return as_kernel(work, plan.fits_kernel)(arrays)
+    return as_kernel(work)(arrays)
 
 
 def _method(system: System, stiff_block: int) -> Method | None:

@@ -27,7 +27,6 @@ _MOST_IN_A_COLUMN = 40
 
 
 class NewtonMatrix(Protocol):
-    fits_kernel: bool
     drift: float
     """How far the weight may move, as a share, before factoring again pays."""
 
@@ -65,8 +64,6 @@ def _looks_sparse(rate: Node, state: Node) -> bool:
 
 
 class _ByProducts:
-    fits_kernel = False
-
     def __init__(self, rate: Node, state: Node) -> None:
         self._size = state.size
         self._direction = graph.placeholder("direction", state.shape)
@@ -88,7 +85,6 @@ class _ByProducts:
 class Small(_ByProducts):
     """The inverse, by Gauss-Jordan elimination."""
 
-    fits_kernel = True
     drift = 0.0
 
     def blank(self) -> tuple[Any, Any]:
@@ -136,7 +132,6 @@ class Dense(_ByProducts):
 
 
 class Sparse:
-    fits_kernel = False
     drift = 0.0
 
     def __init__(self, entries: Node, plan: Elimination) -> None:

@@ -41,8 +41,6 @@ class Outcome(NamedTuple):
 
 
 class Method(Protocol):
-    fits_kernel: bool
-
     def blank(self) -> Any:
         """A history of the right shape: what the method keeps from one step to the next."""
 

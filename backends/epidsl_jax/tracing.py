@@ -15,7 +15,7 @@ from epidsl.ir.problems import Function, Iteration, System
 from epidsl_jax.emit import Scope
 from epidsl_jax.kernels import in_turn
 from epidsl_jax.layout import split
-from epidsl_jax.machines import design, to_the_end
+from epidsl_jax.machines import to_the_end
 from epidsl_jax.runs import Schedule
 from epidsl_jax.trajectories import Trajectory, Values
 
@@ -30,7 +30,7 @@ def trace_function(function: Function) -> Traced:
 
 def trace_iteration(loop: Iteration) -> Traced:
     def summary(arrays: list[Array]) -> Array:
-        return to_the_end(loop, design(loop), Schedule(np.zeros(0), 0, 0.0), arrays)[1]
+        return to_the_end(loop, Schedule(np.zeros(0), 0, 0.0), arrays)[1]
 
     def outputs(values: Values) -> list[Array]:
         return split(in_turn(summary)(lax.stop_gradient(list(values.values()))), loop.outputs)

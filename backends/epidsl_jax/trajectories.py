@@ -22,13 +22,14 @@ from epidsl_jax.emit import Scope, finite, joined
 from epidsl_jax.kernels import in_turn
 from epidsl_jax.layout import STIFF, split
 from epidsl_jax.linear_map import linear_map
-from epidsl_jax.machines import design, to_the_end
+from epidsl_jax.machines import to_the_end
 from epidsl_jax.runs import Schedule
 
 Values = dict[Node, Array]
 
-MOST_FORWARD = 64
-"""Up to this many numbers that move, a gradient comes from the whole Jacobian, in forward mode."""
+_FEW = 32
+_MOST_SENSITIVITIES = 5000
+"""Past both of these, reverse mode makes up for the dearer steps and the longer compilation."""
 
 
 class Trajectory:
@@ -52,8 +53,7 @@ class Trajectory:
 
     def _integrate(self, arrays: list[Array]) -> Array:
         def run(stiff_block: int) -> tuple[Array, Array]:
-            plan = design(self.system, stiff_block)
-            rows, summary = to_the_end(self.system, plan, self.schedule, arrays)
+            rows, summary = to_the_end(self.system, self.schedule, arrays, stiff_block)
             return rows, summary[0]
 
         result = run(0)
@@ -71,7 +71,9 @@ class Trajectory:
         return self._derivative(tuple(changes))(values, joined(changes.values()))
 
     def _derivative_by(self, moved: tuple[Node, ...]) -> _ByFew | _ByMany:
-        is_few = sum(node.size for node in moved) <= MOST_FORWARD
+        count, carried = sum(node.size for node in moved), self.system.state.size
+        is_few = count <= _FEW or count * (carried + self.system.memory.size) <= _MOST_SENSITIVITIES
+        is_few &= count <= 10 * _FEW
         return (_ByFew if is_few else _ByMany)(self, moved)
 
 

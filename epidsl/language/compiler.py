@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from epidsl.errors import DataError, Diagnostic, ModelError
@@ -14,7 +17,7 @@ from epidsl.language.expressions import Resolver
 from epidsl.language.includes import Files, read_statements
 from epidsl.language.labels import declare_indices
 from epidsl.language.lints import lint
-from epidsl.language.report import Code, Report
+from epidsl.language.report import Code, Refusal, Report
 from epidsl.language.roles import check_roles
 from epidsl.language.shapes import Ranging, infer_shapes
 from epidsl.language.source import Source
@@ -48,7 +51,7 @@ def diagnose(source: Source) -> tuple[Diagnostic, ...]:
 def _compile(source: Source) -> tuple[Program | None, tuple[Diagnostic, ...]]:
     report, program = Report(), None
     try:
-        with report.recovering():
+        with _collector_paused(), report.recovering():
             program = _run_passes(source, report)
     except RecursionError:
         message = "an expression is nested too deeply"
@@ -56,9 +59,24 @@ def _compile(source: Source) -> tuple[Program | None, tuple[Diagnostic, ...]]:
     return None if report.failures else program, report.diagnostics
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The trees hold no garbage, and searching them for it would triple a long model's time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _run_passes(source: Source, report: Report) -> Program:
     files = Files(source)
     statements = read_statements(files, report)
+    if not statements and not report.failures:
+        fix = "declare compartments and flows; `epidsl examples` lists models to start from"
+        raise Refusal(Code.PROBLEM, Place(source.file, 1, 1), "the model is empty", fix)
     resolver = Resolver(declare_names(statements, files, report))
     _settle_horizon(resolver, statements)
     declare_data(resolver.symbols, of_kind(statements, "data"))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from epidsl.errors import DataError
+from epidsl.errors import EpiError
 from epidsl.ir.expressions import Bound, Data, Label, Series
 from epidsl.ir.program import DataSource
 from epidsl.language.report import Code, Consequence, Refusal, did_you_mean
@@ -127,5 +127,5 @@ def _arguments(symbols: Symbols, call: Node, most: int) -> tuple[DataSource, lis
 def _reading(call: Node) -> Iterator[None]:
     try:
         yield
-    except DataError as error:
+    except EpiError as error:
         raise Refusal(Code.TABLE, call, str(error)) from None

@@ -169,12 +169,11 @@ def _every(resolver: Resolver, period: Node, first: Node | None) -> Every:
     length, horizon = fixed_value(trigger.period), resolver.symbols.horizon
     if length is not None and length <= 0:
         raise Refusal(Code.VALUE, period, "the period of `every` must be greater than 0")
-    start = horizon and (horizon.start if trigger.first is None else fixed_value(trigger.first))
-    if length and horizon and start is not None:
-        count = (horizon.end - max(start, horizon.start)) / length
-        if count > limits.EVENTS_IN_A_RUN:
-            message = (
-                f"this runs {count:.3g} times, more than the limit of {limits.EVENTS_IN_A_RUN:,}"
-            )
-            raise Refusal(Code.LIMIT, period, message, "use a longer period, or a flow")
+    if length is None or horizon is None:
+        return trigger
+    start = horizon.start if trigger.first is None else fixed_value(trigger.first)
+    count = 0.0 if start is None else (horizon.end - max(start, horizon.start)) / length
+    if count > limits.EVENTS_IN_A_RUN:
+        message = f"this runs {count:.3g} times, more than the limit of {limits.EVENTS_IN_A_RUN:,}"
+        raise Refusal(Code.LIMIT, period, message, "use a longer period, or a flow")
     return trigger

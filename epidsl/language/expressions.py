@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import replace
 from itertools import chain
 
@@ -132,6 +133,8 @@ class Resolver:
             case "STRING":
                 message = f"the text {shortened(node.text)} is not a number"
                 fix = 'a label may be a subscript, or be compared with one, as in `a == "adult"`'
+                if re.fullmatch(r"\d{4}-\d\d-\d\d", node.value):
+                    fix = f"write `date({node.text})`"
                 raise Refusal(Code.LABEL, node, message, fix)
         raise Refusal(Code.SUBSCRIPT, node, "`in` cannot bring in a new subscript here")
 

@@ -21,6 +21,7 @@ _BLOCKS = {
 }
 _OPENERS = _BLOCKS | {"model", "time", "include", "index", "let", "infected", "infections"}
 _OPENERS |= {"scenario", "at", "every", "when"}
+_JOINS = {"and", "or", "if", "else"}
 
 
 def lay_out(source: Source, report: Report) -> list[Token]:
@@ -31,7 +32,7 @@ def lay_out(source: Source, report: Report) -> list[Token]:
     tokens: list[Token] = []
     opened: list[int] = []
     closes_at: dict[int, int] = {}
-    braces = 0
+    braces = signs = powers = 0
     for token in tokenize(source):
         kind = token.kind
         if kind == "COMMENT":
@@ -49,7 +50,11 @@ def lay_out(source: Source, report: Report) -> list[Token]:
         elif kind == "_END" and opened and token.value == ";":
             _abandon(tokens, opened)
         tokens.append(token)
-        if len(opened) > limits.NESTING_DEPTH or braces > limits.NESTING_DEPTH:
+        # The parser would refuse `- - - x` and `a^b^c` too, but only after reading the whole file.
+        signs = signs + 1 if token.value in ("-", "+", "not") and kind != "STRING" else 0
+        is_in_power = kind in ("^", "NAME", "NUMBER") and token.value not in _JOINS
+        powers = powers + (kind == "^") if is_in_power else 0
+        if max(len(opened), braces, signs, powers) > limits.NESTING_DEPTH:
             raise too_deep(token)
     _abandon(tokens, opened)
 

@@ -52,7 +52,8 @@ def _doubtful_flow(flow: Flow, lets: dict[str, Expr], report: Report) -> None:
 
 
 def _is_proportional(amount: Expr, source: Ref, lets: dict[str, Expr]) -> bool:
-    pending, seen = [amount], set()
+    pending = [amount]
+    seen: set[str] = set()
     while pending:
         match pending.pop():
             case Apply("mul", factors):

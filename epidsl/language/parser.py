@@ -53,8 +53,8 @@ class _Parser:
                     start = position + 1
             elif kind == "_END" and previous in ("_END", "{", ","):
                 start += start == position
-            elif token.value == "\n" and previous not in _OPERAND_ENDS:
-                pass  # The line ended in an operator, so the statement goes on.
+            elif token.value == "\n" and self._goes_on(previous, position):
+                pass
             elif "}" in (kind, previous) and self._feed("_END", token):
                 previous = "_END"
                 continue
@@ -73,6 +73,12 @@ class _Parser:
         if word == "not":
             return self.tokens[position + 1].kind in _OPERAND_STARTS
         return word.islower()
+
+    def _goes_on(self, previous: str, position: int) -> bool:
+        """Whether an unfinished line ends in an operator, or the next begins with its keyword."""
+        word = self.tokens[position + 1]
+        is_keyword = word.kind == "NAME" and word.value.islower() and self._can_take(word.value)
+        return is_keyword or previous not in _OPERAND_ENDS
 
     def _feed(self, kind: str, token: Token) -> bool:
         """Reduce until the token can be shifted. False if it cannot stand here."""

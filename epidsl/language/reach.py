@@ -13,14 +13,13 @@ from epidsl.language.labels import shown
 from epidsl.language.report import Code, Refusal
 from epidsl.language.symbols import Symbols, seen_at
 
+_SLAB_ELEMENTS = 1_000_000
+
 
 def check_inside(symbols: Symbols, value: Expr, over: tuple[Bound, ...]) -> None:
     """Refuse a subscript that leaves its index, unless a sum or an `if` leaves it out."""
-    places = grid(over)
-    is_outside = ~inside(value, places, symbols.shape_of)
-    if not is_outside.any():
+    if (first := _first_outside(symbols, value, over)) is None:
         return
-    first = np.unravel_index(np.argmax(is_outside), is_outside.shape or (1,) * len(over))
     there = {one.name: np.asarray(at) for one, at in zip(over, first, strict=True)}
     while not isinstance(value, Ref):
         parts = (part for part in children(value) if not isinstance(part, Reduce))
@@ -30,6 +29,21 @@ def check_inside(symbols: Symbols, value: Expr, over: tuple[Bound, ...]) -> None
     fix = "guard it, as in `x[k + 1] if k < 4 else 0`; only sums and flows leave such terms out"
     where = f" where {' and '.join(labels)}" if over else ""
     raise Refusal(Code.OUTSIDE_INDEX, value, message + where, fix)
+
+
+def _first_outside(symbols: Symbols, value: Expr, over: tuple[Bound, ...]) -> list[int] | None:
+    """The grid is searched a slab at a time, so that a large one takes little memory."""
+    shape, places = shape_of(over) or (1,), grid(over)
+    rows = max(1, _SLAB_ELEMENTS // prod(shape[1:]))
+    for start in range(0, shape[0], rows):
+        slab = {one.name: places[one.name][start : start + rows] for one in over[:1]}
+        is_outside = ~inside(value, {**places, **slab}, symbols.shape_of)
+        if is_outside.any():
+            row, *rest = np.unravel_index(
+                np.argmax(is_outside), is_outside.shape or [1] * len(shape)
+            )
+            return [start + int(row), *map(int, rest)][: len(over)]
+    return None
 
 
 class Claims:

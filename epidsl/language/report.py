@@ -113,7 +113,7 @@ class Report:
         line = self.sources[place.file].lines[place.line - 1]
         self._found[place, code] = Diagnostic(
             code.value,
-            message,
+            message if len(message) <= 2000 else f"{message[:200]}...{message[-200:]}",
             place.line,
             place.column,
             place.file,

@@ -53,11 +53,11 @@ def ranging(resolver: Resolver, nodes: Iterable[Syntax], scope: Scope) -> Rangin
     A variable that `scope` already has is shared, and is among those returned.
     """
     uses = [use for node in nodes for use in _subscript_uses(resolver, node)]
-    for name, index, _ in sorted(uses, key=lambda use: use[2]):
+    for name, index, weakness in sorted(uses, key=lambda use: use[2]):
         if name.value not in scope.variables:
             refuse_bare_label(name, index)
             is_alone = sum(use[0].value == name.value for use in uses) == 1
-            if is_alone and _looks_like_last_label(resolver, name, index):
+            if weakness and _may_mean_less(resolver, name, index, is_alone):
                 warn_of_shadow(resolver.symbols, name)
             scope, _ = scope.bind(name, index)
     found = {name.value: scope.variables[name.value] for name, _, _ in uses}
@@ -73,7 +73,14 @@ def flow_ranging(resolver: Resolver, flow: Node, source: Node, scope: Scope) -> 
     listed = [] if name is None else subscripts_of(name)
     scope, over = ranging(resolver, [*filter(_is_binding, listed), source, target], scope)
     scope, kept = listed_ranging(resolver, listed, amount, scope)
-    over += tuple(variable for variable in kept if variable not in over)
+    for node, bound in zip(listed, kept, strict=True):
+        if bound not in over:
+            if node.first.value not in (read.value for read in names_in(amount)):
+                message = (
+                    f"`{node.text}` is in neither end nor the rate, so it only repeats the flow"
+                )
+                raise Refusal(Code.FREE_SUBSCRIPT, node, message, "use a subscript of the ends")
+            over += (bound,)
     check_size(over, flow)
     return scope, over
 
@@ -180,15 +187,17 @@ def _subscript_uses(resolver: Resolver, root: Syntax) -> Iterator[tuple[Token, I
                     kind = symbols.kind_of(name.value)
                     if name.value in summed or name.value == "t" or name.value in symbols.fixed:
                         continue
-                    if kind == "index":
-                        yield name, symbols.index(name), 1
-                    elif is_bare or kind is None:
+                    if name.value == index.name:
+                        yield name, index, 1
+                    elif is_bare or kind in (None, "index"):
                         yield name, index, 2 if is_bare else 3
 
 
-def _looks_like_last_label(resolver: Resolver, name: Token, index: Index) -> bool:
-    """`I[n] -> R` where a parameter `n` counts the stages."""
-    if resolver.symbols.kind_of(name.value) not in ("parameter", "let"):
+def _may_mean_less(resolver: Resolver, name: Token, index: Index, is_alone: bool) -> bool:
+    """`S[adults]` where that is another index, or `I[n] -> R` where `n` counts the stages."""
+    if (other := resolver.symbols.indices.get(name.value)) is not None:
+        return other.labels != index.labels and other.labels[0] in index.labels
+    if not is_alone or resolver.symbols.kind_of(name.value) not in ("parameter", "let"):
         return False
     value = resolver.symbols.named[name.value].node.children[1]
     return value is not None and value.kind == "NUMBER" and float(value.value) == index.labels[-1]

@@ -118,10 +118,13 @@ def refuse_bare_label(name: Token, index: Index) -> None:
 def warn_of_shadow(symbols: Symbols, name: Token) -> None:
     hidden = symbols.named[name.value]
     message = (
-        f"`{name.value}` is a subscript here, which ranges over its index; "
+        f"`{name.value}` is a subscript here, which ranges over the index of its position; "
         f"it is not the {hidden.kind} {seen_at(hidden.name)}"
     )
-    symbols.report.warn(Code.SHADOW, name, message, "rename the subscript, or write the label")
+    fix = "rename the subscript, or write the label"
+    if hidden.kind == "index":
+        fix = f"to range over that index alone, write `a in {name.value}`"
+    symbols.report.warn(Code.SHADOW, name, message, fix)
 
 
 def _matched(resolver: Resolver, bound: Bound, index: Index, node: Syntax) -> Expr:

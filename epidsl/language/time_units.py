@@ -22,7 +22,9 @@ WITH_UNIT = ("duration", "frequency")
 
 def declare_horizon(resolver: Resolver, statement: Node) -> None:
     symbols = resolver.symbols
-    start, end, step, origin = statement.children
+    start, end, *rest = statement.children
+    options = {option.kind: option.children[0] for option in rest}
+    step, origin = options.get("step"), options.get("origin")
     try:
         for part in filter(None, (start, end, step)):
             if part.kind == "frequency":
@@ -35,7 +37,7 @@ def declare_horizon(resolver: Resolver, statement: Node) -> None:
         first, last = (resolver.constant(part, "the horizon") for part in (start, end))
         spacing = resolver.constant(step, "the output step") if step else None
         symbols.horizon = replace(horizon, start=first, end=last, step=spacing)
-        _check(symbols.horizon, statement)
+        _check(symbols.horizon, end, step)
     except (Refusal, Consequence):
         symbols.is_horizon_broken = True
         raise
@@ -95,8 +97,7 @@ def _date(node: Syntax) -> date:
         raise Refusal(Code.UNIT, text, message) from None
 
 
-def _check(horizon: Horizon, statement: Node) -> None:
-    _, end, step, _ = statement.children
+def _check(horizon: Horizon, end: Syntax, step: Syntax) -> None:
     length = horizon.end - horizon.start
     if not 0 < length < math.inf:
         message = (

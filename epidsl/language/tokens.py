@@ -27,12 +27,12 @@ _SUPERSCRIPTS = "²³¹⁰⁴-⁹"
 _SYMBOLS = sorted([*_TWINS, "->", "<=", ">=", "==", "!=", "..", *"-+*/^()[]{}<>=,:~'"], key=len)
 
 _TOKEN = re.compile(
-    rf"""(?:[^\S\n]|[\u200b-\u200f\u2060\ufeff\xad\x1a])*(?:
-      (?P<NAME>[^\W\d{_SUPERSCRIPTS}](?:[^\W{_SUPERSCRIPTS}]|[\u0300-\u036f\u0900-\u0dff])*|[∞∈])
+    rf"""(?:[^\S\n]|[\u200b-\u200f\u2060\ufeff\xad\x1a])*+(?:
+      (?P<NAME>[^\W\d{_SUPERSCRIPTS}](?:[^\W{_SUPERSCRIPTS}]|[\u0300-\u036f\u0900-\u0dff])*+|[∞∈])
     | (?P<NUMBER>(?:[0-9]+(?:_[0-9]{{3}})*(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+−–]?[0-9]+)?)
     | (?P<_END>[\n;])
     | (?P<COMMENT>\#[^\n]*)
-    | (?P<STRING>"(?:[^"\\\n]|\\.)*+"|["“”„][^"“”\n]*+["“”]|(?<![\w\]])['‘][^'’\n]*+['’](?!\w))
+    | (?P<STRING>"(?:[^"\\\n]|\\.)*+"|["“”„][^"“”„\n]*+["“”]|(?<![\w\]])['‘][^'‘’\n]*+['’](?!\w))
     | (?P<symbol>{"|".join(map(re.escape, reversed(_SYMBOLS)))})
     | (?P<STRAY>["“”„][^\n{{}}]*|.)
     | \Z)""",

@@ -17,10 +17,7 @@ SIR = "compartments { S = 99; I = 1; R }\n"
 AGES = 'index age = ["child", "adult", "senior"]\nindex stage = 1..3\n'
 
 OPERATIONS = {
-    **{
-        op: getattr(operator, op)
-        for op in ["add", "mul", "pow", "mod", "lt", "le", "gt", "ge", "eq", "ne"]
-    },
+    **vars(operator),
     "div": operator.truediv,
     "and": lambda a, b: bool(a and b),
     "or": lambda a, b: bool(a or b),

@@ -6,6 +6,7 @@ import re
 import pytest
 
 from epidsl.errors import DataError, ModelError
+from epidsl.ir.expressions import Bound, children
 from epidsl.language import Source, compile_model, diagnose
 from epidsl.language.formatting import format_source
 from language.support import ROOT
@@ -26,15 +27,26 @@ def mutated(seed):
     return "".join(pieces)
 
 
+def free_variables(expr):
+    inner = set().union(*map(free_variables, children(expr)))
+    return {expr} if isinstance(expr, Bound) else inner - set(getattr(expr, "over", ()))
+
+
 def check(text):
     try:
-        compile_model(Source(text))
+        program = compile_model(Source(text)).program
     except ModelError as error:
         assert error.diagnostics
-        assert all(found.line <= text.count("\n") + 1 for found in error.diagnostics)
+        assert all(found.line <= len(Source(text).lines) for found in error.diagnostics)
     except DataError:
         pass
     else:
+        statements = [(item.value, item.over) for item in program.declarations.values()]
+        statements += [(flow.amount, flow.over) for flow in program.flows + program.moves]
+        statements += [
+            (item.value, item.over) for one in program.events for item in one.assignments
+        ]
+        assert all(free_variables(value) <= set(over) for value, over in statements)
         formatted = format_source(text)
         assert format_source(formatted) == formatted
         compile_model(Source(formatted))

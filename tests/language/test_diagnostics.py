@@ -51,6 +51,7 @@ def test_a_misspelt_name_as_the_page_shows_it():
         ("equations { dx/dt = 1 }", 15, "`x' = ...`"),
         ("N = S + I", 1, "`let N = ...`"),
         ("time 0 to 48 hours", 14, "not a unit"),
+        ('at "2020-03-23" {}', 4, '`date("2020-03-23")`'),
         ("+ beta", 1, "line before"),
         ("time 0 to 10 dys", 14, "did you mean `days`?"),
     ],

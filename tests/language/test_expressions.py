@@ -130,6 +130,7 @@ def test_a_range_has_the_unit_of_its_value():
         ("time -5 to 2 * 10", (-5, 20, None, None)),
         ("time 0 to 1 week step 1 day", (0, 1, 1 / 7, "weeks")),
         ('time 0 to date("2020-03-01") from "2020-01-01"', (0, 60, None, "days")),
+        ('time 0 to 9 weeks from "2020-01-01" step 3', (0, 9, 3, "weeks")),
         ("let T = 2 * half\nlet half = 5\ntime 0 to T", (0, 10, None, None)),
     ],
 )

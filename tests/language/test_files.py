@@ -8,7 +8,7 @@ import pytest
 from epidsl import limits
 from epidsl.errors import EpiError
 from epidsl.language import compile_model, read_source
-from language.support import ROOT, only_error, program, value
+from language.support import ROOT, only_error, value
 
 CLEAN = 'model "Café – “flu”"\nparameters {\n\tµ = 2 × 3  # é\n}\nlet x = µ\n'
 
@@ -108,7 +108,7 @@ def test_includes_in_a_cycle(tmp_path):
 
 
 def test_an_empty_model():
-    assert program("# nothing\n").declarations == {}
+    assert "empty" in only_error("# nothing\n").message
 
 
 def test_a_second_start_imports_nothing_heavy(tmp_path):

@@ -4,7 +4,8 @@ from epidsl.errors import DataError
 from language.support import AGES, arrows, only_error, program, value
 
 ARRAYS = f"""{AGES}index old = ["senior", "adult"]
-parameters {{ n[age] = [1, 2, 4]; s[stage] = [10, 20, 40]; c[age, stage] = [[1, 2, 3], [4, 5, 6], [7, 8, 9]] }}
+parameters {{ n[age] = [1, 2, 4]; s[stage] = [10, 20, 40] }}
+parameters {{ c[age, stage] = [[1, 2, 3], [4, 5, 6], [7, 8, 9]] }}
 compartments {{ S[age]; I[age, stage]; O[old] }}
 """
 
@@ -45,7 +46,9 @@ def test_value_of(text, expected):
         ('I["child", k] -> I["child", k + 2]', [(("child", 1), ("child", 3))]),
         ('I["child", k - 2] -> I["adult", k]', [(("child", 1), ("adult", 3))]),
         ("S[a] -> O[a]", [(("adult",), ("adult",)), (("senior",), ("senior",))]),
-        ("S[old] -> outside", [(("senior",), None), (("adult",), None)]),
+        ("S[a in old] -> outside", [(("senior",), None), (("adult",), None)]),
+        ("O[age] -> outside", [(("senior",), None), (("adult",), None)]),
+        ("S[old] -> outside", [(("child",), None), (("adult",), None), (("senior",), None)]),
         ('S[a in ["adult"]] -> I[a, 2]', [(("adult",), ("adult", 2))]),
     ],
 )
@@ -95,6 +98,7 @@ def test_infected_elements():
         ("flows { S[a], I[a, k] -> outside at s[k] }", "E304", "`k`"),
         ("variables { y }\nwhen S[a] > 1 { y = S[a] }", "E304", "`a`"),
         ('when S[a] > 1 { O["adult"] -> outside total S[a] }', "E304", "`a`"),
+        ("flows { f[age]: S[a] -> outside at 1 }", "E304", "repeats the flow"),
         ("flows { S[adult] -> outside at 1 }", "E303", '"adult"'),
         ('let x = S["adlut"]', "E303", 'did you mean "adult"?'),
         ("let x = S[1]", "E303", "are text"),

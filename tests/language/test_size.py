@@ -21,7 +21,7 @@ def depth(expr):
         ("1" + " - 1" * 5000, -4999),
         ("1" + "".join(f" * {n + 1} / {n}" for n in range(1, 2500)), 2500),
         ("1" + " / 1.001" * 5000, 1.001**-5000),
-        (" and ".join(["1"] * 5000), 1),
+        (" and ".join(["1^2"] * 5000), 1),
     ],
     ids=["sum", "difference", "product", "quotient", "and"],
 )
@@ -84,6 +84,11 @@ def test_past_a_limit(text):
     assert error.code == "E503"
     assert error.fix
     assert len(str(error)) < 700
+
+
+def test_a_subscript_outside_its_index_is_found_anywhere_in_a_large_grid():
+    text = "index i = 1..1500\nlet y[i] = 1\nlet x[a in i, b in i] = y[a + (b == 7)]"
+    assert "a is 1500 and b is 7" in only_error(text).message
 
 
 @pytest.mark.parametrize("line", ["?\n", "let x{} = y\n"])

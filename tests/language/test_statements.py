@@ -53,6 +53,11 @@ def test_layouts():
     assert list(model.declarations) == ["S", "I", "R", "a", "x"]
 
 
+def test_a_line_may_begin_with_a_keyword_that_the_last_still_needs():
+    model = program(f"{KNOBS}flows {{ I -> R\n at 1 }}\ngame {{ choose u\n payoff 2 }}")
+    assert (model.flows[1].amount, model.game.choices[0].payoff) == (Number(1), Number(2))
+
+
 def test_triggers_keep_the_order_of_the_file():
     model = program("time 0 to 99 days\nevery 1 week from 3 {}\nat 1, 2 weeks {}\nat 5 {}")
     triggers = [event.trigger for event in model.events]
@@ -170,6 +175,7 @@ def test_refused(text, code, words):
         (f"{AGES}parameters {{ k = 2 }}\nlet x[k in stage] = k\nlet y = k", ["W104"]),
         (f"{AGES}let k = 2\ncompartments {{ X[stage] }}\nflows {{ X[k] -> X[k + 1] at 1 }}", []),
         ("time 0 to 9 weeks\nlet D = 5 days\nlet g = 1 / D per day", ["W105"]),
+        (f'{AGES}index old = ["senior"]\ncompartments {{ X[age] }}\ninfected X[old]', ["W104"]),
         ("time 5 to 9\nat 1 {}", ["W106"]),
     ],
 )

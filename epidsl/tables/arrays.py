@@ -140,7 +140,7 @@ def _by_combination(
     positions = np.array(
         [matcher.positions(table.column(at)) for matcher, at in zip(matchers, labels, strict=True)]
     )
-    known = (positions >= 0).all(axis=0)
+    known = positions.min(axis=0) >= 0
     for row in np.flatnonzero(~known).tolist():
         texts = [table.column(at).text(row) for at in labels]
         cells = table.grid.row(int(table.rows[row]))

@@ -89,9 +89,7 @@ def parse_dates(column: Column, weeks: str | None = None, near_year: int = 2000)
     """`weeks` names the system of weeks. A year of two digits is taken near `near_year`."""
     if runs := column.runs():
         once, lengths = parse_dates(runs[0], weeks, near_year), runs[1]
-        return Dates(
-            *(own.repeat(lengths) for own in (once.day_first, once.month_first, once.months))
-        )
+        return Dates(*(own.repeat(lengths) for own in vars(once).values()))
     day_first, month_first = np.full((2, len(column)), np.nan)
     months = np.zeros(len(column), bool)
     for shape, rows, characters in column.shapes():
@@ -113,6 +111,11 @@ def parse_dates(column: Column, weeks: str | None = None, near_year: int = 2000)
             months[rows] = "day" not in fields and not re.search("[a-z]", shape)
         day_first[rows] = month_first[rows] = seconds + clock
     return Dates(day_first, month_first, months)
+
+
+def is_date(text: str) -> bool:
+    dates = parse_dates(Column(np.array([text], object)))
+    return not (np.isnan(dates.day_first[0]) and np.isnan(dates.month_first[0]))
 
 
 def parse_formatted(text: str, pattern: str) -> float:

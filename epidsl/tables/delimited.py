@@ -124,7 +124,9 @@ def regular_text(text: bytes) -> tuple[bytes, bytes]:
         pieces = re.split(rb'("[^"\n]*")', re.sub(rb"(?m)^ +|(?<! ) ++$", b"", text))
         pieces[::2] = [re.sub(rb" +", b"\t", piece) for piece in pieces[::2]]
         separator, text = b"\t", b"".join(pieces)
-    return text if text.endswith(b"\n") else text + b"\n", separator
+    if text.endswith(b"\n\n") or not text.endswith(b"\n"):
+        text = text.rstrip(b"\n") + b"\n"
+    return text, separator
 
 
 def split_text(text: bytes, separator: bytes, title: str = "") -> TextGrid:

@@ -126,5 +126,5 @@ def _frame_of(data: Any, column: str | None, title: str) -> pd.DataFrame:
     alike = [name for name, own in data.data_vars.items() if set(own.dims) <= dimensions]
     frame = data[alike].to_dataframe()
     # A dimension without an index of its own only numbers the rows.
-    bare = [name for name in dimensions if name not in data.coords]
+    bare = [str(name) for name in dimensions if name not in data.coords]
     return frame.reset_index(bare, drop=True)

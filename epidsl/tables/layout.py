@@ -23,6 +23,7 @@ _NOTE = re.compile(
 )
 _UNIT = re.compile(r"[(\[][^\d].*[)\]]|%")
 _HEAD_CELLS = 20_000
+_MOST_COLUMNS = 16_384
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,12 @@ class Page:
     def top(self) -> dict[int, list[str]]:
         """The first rows that hold anything, by their number."""
         rows = self.grid.filled[:HEAD_ROWS]
+        if len(rows) and self.grid.widths[rows].max() > _MOST_COLUMNS:
+            widest = int(rows[self.grid.widths[rows].argmax()])
+            raise DataError(
+                f"{self.title}, {self.grid.place(widest)}: this row has more than {_MOST_COLUMNS:,}"
+                " cells, which is the limit. Save the table with a row for each value."
+            )
         count = max(12, int(np.searchsorted(np.cumsum(self.grid.widths[rows]), _HEAD_CELLS)))
         cells = {row: self.grid.row(row) for row in rows[:count].tolist()}
         return {row: own for row, own in cells.items() if any(own)}
@@ -95,8 +102,8 @@ class Page:
         rows = grid.filled[np.searchsorted(grid.filled, first) :]
         if header is not None and len(rows) and self._is_units(int(rows[0])):
             rows = rows[1:]
-        last = len(rows)
-        while last and _is_footnote(grid.row(int(rows[last - 1])), _count(names)):
+        last, least = len(rows), max(len(rows) - HEAD_ROWS, 0)
+        while last > least and _is_footnote(grid.row(int(rows[last - 1])), _count(names)):
             last -= 1
         rows = self._without_wide_notes(rows[:last], names)
         if not len(rows):
@@ -106,7 +113,7 @@ class Page:
         return Table(self.title, grid, tuple(names), rows, rows)
 
     def _is_units(self, row: int) -> bool:
-        """Whether a row holds only units in brackets, or only words above every number."""
+        """Whether a row holds only units in brackets, or no label and no number above numbers."""
         cells = self.top.get(row, [])
         if any(cells) and all(_UNIT.fullmatch(cell) for cell in cells if cell):
             return True
@@ -114,7 +121,7 @@ class Page:
         if len(cells) != len(below) or not any(cells) or cells[0] or row - 1 not in self.top:
             return False
         return _count(self.top[row - 1]) >= _count(cells) and all(
-            not cell or (is_number(under) and not _is_value(cell) and not is_missing(cell))
+            not cell or (is_number(under) and not _is_value(cell))
             for cell, under in zip(cells, below, strict=True)
         )
 

@@ -15,7 +15,7 @@ from epidsl.tables.layout import Page
 from epidsl.tables.numbers import is_number
 from epidsl.tables.spelling import is_total, listing, quote, suggestion
 from epidsl.tables.table import Table
-from epidsl.tables.values import holds_numbers, read_numbers
+from epidsl.tables.values import holds_numbers, read_block
 
 Where: TypeAlias = Sequence[tuple[str, Label]]
 
@@ -28,7 +28,7 @@ def read_row(page: Page, where: Where, across: Matcher) -> Array | None:
     table = select_rows(page.cut(header, header + 1), where)
     if len(table) > 1 or len(across.found_in(table.names)) < 2:
         return None
-    return _values(table, _columns_by_label(table, across))[0]
+    return read_block(table, _columns_by_label(table, across))[0]
 
 
 def read_matrix(page: Page, where: Where, down: Matcher, across: Matcher) -> Array | None:
@@ -63,6 +63,9 @@ def _header_of_labels(page: Page, across: Matcher) -> int | None:
     for row, following in zip(rows[:20], rows[1:], strict=False):
         cells, below = page.top[row], page.top[following]
         count = len(across.found_in(cells))
+        above = page.top.get(row - 1, [])
+        if sum(map(bool, above)) >= max(2, len(cells)) and any(map(is_number, cells)):
+            return None  # A row of data, below the real header.
         if 2 * count < len(across.index):
             continue
         if not any(map(is_number, cells)):
@@ -100,8 +103,8 @@ def _with_column_labels(
     label = _row_label_column(table, down, [at for at in _used(table) if at not in taken])
     if label is not None:
         table, positions = down.rows_of_every_label(table, label, None)
-        return _values(table, columns)[np.argsort(positions)]
-    values = _values(_rows_in_order(table, len(columns), down, across), columns)
+        return read_block(table, columns)[np.argsort(positions)]
+    values = read_block(_rows_in_order(table, len(columns), down, across), columns)
     # The rows of a square matrix follow its columns.
     return values[np.argsort(np.argsort(columns))] if down.index == across.index else values
 
@@ -131,10 +134,10 @@ def _without_column_labels(
         raise _wrong_size(table, len(columns), down, across)
     label = _row_label_column(table, down, others)
     if label is None:
-        return _values(_rows_in_order(table, len(columns), down, across), columns)
+        return read_block(_rows_in_order(table, len(columns), down, across), columns)
     labelled, positions = down.rows_of_every_label(table, label, None)
     order = np.argsort(positions)
-    values = _values(labelled, columns)[order]
+    values = read_block(labelled, columns)[order]
     if down.index != across.index:
         return values
     if sum(not is_total(text) for text in table.column(label).distinct[0]) > len(labelled):
@@ -143,8 +146,13 @@ def _without_column_labels(
 
 
 def _used(table: Table) -> list[int]:
-    head = table.head()
-    return [at for at in range(table.width) if any(head.column(at).distinct[0])]
+    """The columns that hold anything."""
+    head, first = table.head(), table.grid.row(int(table.rows[0]))
+    return [
+        at
+        for at in range(table.width)
+        if any(first[at : at + 1]) or any(head.column(at).distinct[0])
+    ]
 
 
 def _has_counting_header(table: Table, first: list[str], down: Matcher, across: Matcher) -> bool:
@@ -223,7 +231,3 @@ def _wrong_size(table: Table, width: int, down: Matcher, across: Matcher) -> Dat
         f" is {len(down.index)} by {len(across.index)}. Give it that size, or label its rows and"
         " columns."
     )
-
-
-def _values(table: Table, columns: Sequence[int]) -> Array:
-    return np.column_stack([read_numbers(table, at, complete=True) for at in columns])

@@ -17,7 +17,7 @@ from epidsl.errors import DataError, EpiWarning
 from epidsl.ir.expressions import Array, Index
 from epidsl.ir.program import DataSource, Horizon
 from epidsl.tables.column import Positions
-from epidsl.tables.dates import WEEK_SYSTEMS
+from epidsl.tables.dates import WEEK_SYSTEMS, is_date
 from epidsl.tables.labels import (
     Matcher,
     columns_named,
@@ -28,7 +28,7 @@ from epidsl.tables.labels import (
 from epidsl.tables.numbers import is_number
 from epidsl.tables.source import open_page
 from epidsl.tables.spelling import is_total, listing, quote, suggestion
-from epidsl.tables.table import Table
+from epidsl.tables.table import HEAD_ROWS, Table
 from epidsl.tables.time_columns import part_of_date, time_candidates, time_clause
 from epidsl.tables.times import TimeReader
 from epidsl.tables.values import holds_numbers, read_numbers
@@ -101,6 +101,8 @@ def read_observations(
     if value is None:
         value = _only_value_column(table, [*time, *named, *fixed])
     table = _rows_of_data(table, time, value)
+    if source.time_format is None:
+        table = _without_closing_notes(table, time[0])
     matchers = [Matcher(index) for index in indices]
     labels = find_label_columns(table, matchers, [*time, value])
     table, elements = _match_labels(table, matchers, labels)
@@ -137,7 +139,7 @@ def _find_time(
     if horizon is None or horizon.origin is None:
         # Dates cannot be read without an origin, so the numbers beside them are meant.
         plain = [own for own in found if len(own) == 1 and holds_numbers(table, own[0])]
-        found = plain or found
+        found = [*(plain or found)]
     try:
         first, *others = (TimeReader(table, own, form, horizon).read() for own in found)
         if all(np.allclose(first, other, rtol=1e-12, atol=1e-9) for other in others):
@@ -187,6 +189,18 @@ def _rows_of_data(table: Table, time: Sequence[int], value: int) -> Table:
     if not kept.any():
         raise table.error("there is no number or date in it.", column=time[0])
     return table.keep(kept)
+
+
+def _without_closing_notes(table: Table, time: int) -> Table:
+    """Without last rows such as "Updated 3 May 2020", whose only cell is neither date nor number."""
+    count = len(table)
+    while count > max(len(table) - HEAD_ROWS, 1):
+        cells = table.grid.row(int(table.rows[count - 1]))
+        text = "".join(cells[time : time + 1])
+        if "".join(cells) != text or not re.match(r"\W*[^\W\d]{3}", text) or is_date(text):
+            break
+        count -= 1
+    return table.keep(np.arange(len(table)) < count)
 
 
 def _match_labels(

@@ -62,7 +62,7 @@ def _parse(raw: bytes, encoding: str | None, title: str) -> Grid | Workbook:
         return Workbook(raw, title)
     text = raw if encoding == "utf-8" and raw.isascii() else decode_text(raw, encoding).encode()
     controls = len(re.findall(rb"[\x01-\x08\x0e-\x19]", text[:2000]))
-    if _NOT_A_TABLE.match(raw) or controls > 10:
+    if _NOT_A_TABLE.match(raw[:200]) or controls > 10:
         raise DataError(
             f"{title}: this is not a CSV, TSV or Excel file. Unpack it if it is compressed,"
             " or save the table in one of those forms."

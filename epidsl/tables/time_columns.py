@@ -22,6 +22,7 @@ _WORDS = {
     "year": "year years yr epiyear isoyear mmwryear jahr año ano année annee anno",
     "period": "period quarter",
 }
+_COLUMNS_SEARCHED = 200
 _PART_OF = {word: part for part, words in _WORDS.items() for word in words.split()}
 _FILLERS = {"iso", "mmwr", "epi", "calendar", "number", "no", "of", "in", "index"}
 
@@ -45,6 +46,7 @@ def time_candidates(
     """The likeliest columns, or groups of columns, that hold the time."""
     head = table.head()
     free = [at for at in range(table.width) if at not in taken]
+    free = free[:_COLUMNS_SEARCHED] + free[_COLUMNS_SEARCHED:][-_COLUMNS_SEARCHED:]
     dated = [at for at in free if _holds_dates(head, at)]
     usable = [at for at in free if at in dated or holds_numbers(head, at)]
     named: dict[str | None, list[int]] = {}
@@ -74,7 +76,7 @@ def time_candidates(
         [(at,) for at in usable if at == 0 and table.names[at] and _counts_steps(head, at)],
     ):
         if found:
-            return _finest(table, found)
+            return _finest(table, list(found))
     return []
 
 

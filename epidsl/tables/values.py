@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from epidsl.errors import EpiWarning
 from epidsl.ir.expressions import Array
+from epidsl.tables.column import Column
 from epidsl.tables.numbers import Numbers, parse_numbers
 from epidsl.tables.spelling import quote
 from epidsl.tables.table import Table
@@ -41,10 +43,20 @@ def read_numbers(table: Table, column: int, *, complete: bool = False) -> Array:
     return numbers.values
 
 
+def read_block(table: Table, columns: Sequence[int]) -> Array:
+    """Complete columns side by side. They are read as one unless some cell needs a closer look."""
+    cells = [table.column(at).cells for at in columns]
+    if len({own.dtype.kind for own in cells}) == 1:
+        numbers = parse_numbers(Column(np.concatenate(cells)), ".")
+        if list(numbers.marks) == ["."] and np.isfinite(numbers.values).all():
+            return numbers.values.reshape(len(columns), -1).T.copy()
+    return np.column_stack([read_numbers(table, at, complete=True) for at in columns])
+
+
 def holds_numbers(table: Table, column: int) -> bool:
     """Whether most of the column's first cells that hold anything hold a number."""
     numbers = parse_numbers(table.head().column(column), ".")
-    return np.count_nonzero(~np.isnan(numbers.values)) > np.count_nonzero(numbers.bad)
+    return bool((~np.isnan(numbers.values)).sum() > numbers.bad.sum())
 
 
 def _decimal_mark(table: Table, column: int, numbers: Numbers) -> str:

@@ -93,7 +93,7 @@ class Archive:
             for name in ("xl/workbook.xml", "xl/_rels/workbook.xml.rels")
         )
         targets = {link.get("Id"): link.get("Target", "").lower() for link in links}
-        sheets = {}
+        sheets: dict[str, str] = {}
         for sheet in book.iterfind(".//{*}sheet"):
             target = next(targets[link] for key, link in sheet.items() if key.endswith("}id"))
             part = "xl/" + target.removeprefix("/").removeprefix("xl/")

@@ -51,6 +51,7 @@ WAYS = {
     "header again": HEADER + FIRST + HEADER + "".join(REST),
     "footnote": CLEAN + "\nSource: the ministry, 2020, table 3, page 4\n",
     "long footnote": CLEAN + "Counts before 2021 are provisional and may change,,\n",
+    "dated footnote": CLEAN + "Updated 2020-05-01,,\n",
     "total": CLEAN + "Total,Köln,1207.5\n",
     "code fence": f"```csv\n{CLEAN}```\n",
     "spaces": CLEAN.replace(",", " , "),
@@ -69,8 +70,9 @@ WAYS = {
 
 
 @pytest.mark.parametrize("way", WAYS)
-def test_each_way_of_saving_reads_like_the_clean_file(saved, way):
-    times, values = read_series(saved(WAYS[way], where=(("town", "Köln"),)), "cases", MARCH)
+@pytest.mark.parametrize("where", [(), (("town", "Köln"),)])
+def test_each_way_of_saving_reads_like_the_clean_file(saved, way, where):
+    times, values = read_series(saved(WAYS[way], where=where), "cases", MARCH)
     assert times.tolist() == [0, 1, 13]
     assert values.tolist() == [1200, 0.5, 7]
 
@@ -189,6 +191,8 @@ def test_decode_text(encoding):
         ("time,cases,Cases ,cases\n0,1,2,3\n", "columns 2 and 4 are both named"),
         ("time,cases\n0,\n1,NA\n", "every value is missing"),
         (b"\x1f\x8b\x08\x00", "Unpack it"),
+        pytest.param(" " * 1_000_000 + "x", "no rows of data", id="a million spaces"),
+        pytest.param("a," * 100_000 + "\n1", "more than 16,384 cells", id="a very wide row"),
         ("<!DOCTYPE html><html></html>", "not a CSV"),
     ],
 )

@@ -1,0 +1,292 @@
+"""`prob` and `stay`: one individual's way through the flow diagram, as an absorbing Markov chain."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epidsl.ir import graph
+from epidsl.ir.derivatives import jvp
+from epidsl.ir.expressions import Fate, Ref
+from epidsl.ir.frames import Frame
+from epidsl.ir.graph import apply, where
+from epidsl.ir.lowering import Arrow, Equations
+from epidsl.ir.node import Node
+from epidsl.ir.program import Flow
+from epidsl.ir.terms import LoweringError
+from epidsl.ir.vectorize import vectorize
+
+_MOST_ELIMINATED = 12
+_AT_ONCE = 1e100  # the rate per head of a fixed flow out of an empty compartment
+_LEAK = 1e-15  # keeps the matrix of a chain that never ends regular
+_EXIT, _REWARD = -1, -2
+
+_open: ContextVar[tuple[int, ...]] = ContextVar("open fates", default=())
+
+
+@dataclass(frozen=True)
+class _Chain:
+    """The places, in the state vector, on some way from a start to the goal. The start is first.
+
+    `case` numbers the different values of `given` and `discount` in the frame.
+    """
+
+    places: tuple[int, ...]
+    goal: frozenset[int]
+    case: int
+
+
+def fate(equations: Equations, expr: Fate, frame: Frame) -> Node:
+    """The value of `prob(...)` or `stay(...)`, for every element of the frame."""
+    if id(expr) in _open.get():
+        raise LoweringError(f"`{expr.kind}` depends on itself, through a flow's rate", expr.place)
+    token = _open.set((*_open.get(), id(expr)))
+    try:
+        return _fate(equations, expr, frame)
+    finally:
+        _open.reset(token)
+
+
+def _fate(equations: Equations, expr: Fate, frame: Frame) -> Node:
+    ends = [(flow, *_ends(equations, flow)) for flow in equations.program.flows if flow.source]
+    changes, discount, cases = _changes(equations, expr, frame)
+    chains = _chains(equations, expr, frame, [pair for _, *pair in ends], cases)
+    visited = [place for chain in set(chains) for place in chain.places]
+    if not visited:
+        starts = equations.positions(expr.start, frame)
+        return graph.const(_arrived(equations, expr, frame, starts))
+    arrows = [equations.arrow(flow) for flow, sources, _ in ends if np.isin(sources, visited).any()]
+    rates = graph.concat([*(_per_head(equations, arrow) for arrow in arrows)])
+    if len(discount) == 1:
+        rates = graph.substitute([rates], {old: new[0] for old, new in changes.items()})[0][None]
+    elif changes:
+        (rates,) = vectorize([rates], changes)
+    table = _Rates(graph.broadcast(rates, (len(discount), rates.shape[-1])), discount, arrows)
+    short = max(len(chain.places) for chain in chains) <= _MOST_ELIMINATED
+    values = (_eliminated if short else _solved)(table, chains, expr.kind == "stay")
+    arrived = _arrived(equations, expr, frame, equations.positions(expr.start, frame))
+    return graph.reshape(values, frame.shape) + arrived
+
+
+def _ends(equations: Equations, flow: Flow) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """A flow's sources and targets, without lowering its rate, which may read this very fate."""
+    frame = Frame().within(flow.over)
+    present = equations.terms.present(frame, flow.source, flow.target, flow.amount)
+    present = np.broadcast_to(present, frame.shape)
+    sources, targets = (equations.positions(end, frame) for end in (flow.source, flow.target))
+    return sources[present], targets[present]
+
+
+def _per_head(equations: Equations, arrow: Arrow) -> Node:
+    source = arrow.flow.source
+    assert source is not None
+    if arrow.flow.kind != "total":
+        return arrow.amount
+    count = equations.terms.lower(source, arrow.frame)
+    one_more = equations.vector({equations.slot[source.name]: graph.const(1.0)})
+    (limit,) = jvp([arrow.total], {equations.state: one_more})
+    empty = apply("eq", count, 0) * apply("eq", arrow.total, 0)
+    return where(empty, limit, graph.minimum(arrow.total / count, _AT_ONCE))
+
+
+def _changes(
+    equations: Equations, expr: Fate, frame: Frame
+) -> tuple[dict[Node, Node], list[Node], NDArray[np.int64]]:
+    """For each case, the changed parameters and the discount; and the case of each element."""
+    lower = equations.terms.lower
+    discount = graph.const(0.0) if expr.discount is None else lower(expr.discount, frame)
+    given = [(ref, lower(value, frame)) for ref, value in expr.given]
+    located = {ref: _located(equations, ref, frame) for ref, _ in given}
+    shapes = [value.shape for _, value in given] + [at.shape for at in located.values()]
+    shape = np.broadcast_shapes(discount.shape, *shapes)
+    count = math.prod(shape)
+
+    def by_case(value: Node) -> Node:
+        return graph.flatten(graph.broadcast(value, shape))
+
+    changes: dict[Node, Node] = {}
+    for ref, value in sorted(given, key=lambda pair: bool(pair[0].subscripts)):
+        old = equations.value(ref.name)
+        at = np.broadcast_to(located[ref], shape).reshape(count, 1)
+        chosen = (at == np.arange(old.size)) | (at < 0)
+        before = changes.get(old, graph.flatten(old)[None])
+        changes[old] = graph.broadcast(where(chosen, by_case(value)[:, None], before), chosen.shape)
+    stacks = {old: graph.reshape(new, (count, *old.shape)) for old, new in changes.items()}
+    cases = np.broadcast_to(np.arange(count).reshape(shape), frame.shape)
+    return stacks, list(by_case(discount)), cases
+
+
+def _located(equations: Equations, ref: Ref, frame: Frame) -> NDArray[np.int64]:
+    """The element of a flattened array that is meant, or -1 for all."""
+    if not ref.subscripts:
+        return np.array(-1)
+    shape = equations.terms.shape(ref.name)
+    return np.asarray(np.ravel_multi_index(frame.locate(ref.subscripts, shape), shape))
+
+
+def _arrived(
+    equations: Equations, expr: Fate, frame: Frame, starts: NDArray[np.int64]
+) -> NDArray[np.bool_]:
+    """Where `prob` is 1, because the start is the goal."""
+    if expr.kind == "stay" or expr.start.name != expr.goal.name:
+        return np.array(False)
+    if not expr.goal.subscripts:
+        return np.array(True)
+    return np.asarray(starts == equations.positions(expr.goal, frame))
+
+
+def _chains(
+    equations: Equations,
+    expr: Fate,
+    frame: Frame,
+    ends: Iterable[Sequence[NDArray[np.int64]]],
+    cases: NDArray[np.int64],
+) -> list[_Chain]:
+    onward: dict[int, list[int]] = defaultdict(list)
+    backward: dict[int, list[int]] = defaultdict(list)
+    for sources, targets in ends:
+        for source, target in zip(sources.tolist(), targets.tolist(), strict=True):
+            onward[source].append(target)
+            backward[target].append(source)
+    slot = equations.slot[expr.goal.name]
+    goals = np.broadcast_to(_located(equations, expr.goal, frame), frame.shape)
+    ways: dict[int, tuple[frozenset[int], set[int]]] = {}
+    for element in np.unique(goals).tolist():
+        goal = frozenset(
+            slot.offset + at for at in (range(slot.size) if element < 0 else [element])
+        )
+        before = set(_reached(goal, backward, range(equations.state.size)))
+        ways[element] = goal, before if expr.kind == "stay" else before - goal
+    starts = equations.positions(expr.start, frame)
+    chains, connected = [], False
+    for start, element, case in zip(
+        *(x.ravel().tolist() for x in (starts, goals, cases)), strict=True
+    ):
+        goal, allowed = ways[element]
+        connected = connected or start in allowed or start in goal
+        places = _reached([start], onward, allowed) if start in allowed else []
+        chains.append(_Chain(tuple(places), goal, case))
+    if not connected:
+        events = " (moves in events do not count)" if equations.program.moves else ""
+        raise LoweringError(
+            f"no path of flows leads from `{expr.start.name}` to `{expr.goal.name}`{events}, "
+            f"so this `{expr.kind}` is always 0",
+            expr.place,
+        )
+    return chains
+
+
+def _reached(
+    starts: Iterable[int], steps: Mapping[int, list[int]], allowed: Collection[int]
+) -> list[int]:
+    order = list(starts)
+    seen = set(order)
+    for place in order:
+        for following in steps.get(place, ()):
+            if following not in seen and following in allowed:
+                seen.add(following)
+                order.append(following)
+    return order
+
+
+class _Rates:
+    """The rates per head of all steps, in all cases, as one vector. A discount is one more way out."""
+
+    def __init__(self, rates: Node, discount: Sequence[Node], arrows: Sequence[Arrow]) -> None:
+        self.vector = graph.concat([rates, *discount])
+        self._width, self._discounts = rates.shape[1], rates.size
+        self._steps: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        ends = ((a.sources.ravel(), a.targets.ravel(), a.present.ravel()) for a in arrows)
+        flat = (step for parts in ends for step in zip(*(x.tolist() for x in parts), strict=True))
+        for position, (source, target, present) in enumerate(flat):
+            if present and source != target:
+                self._steps[source].append((target, position))
+
+    def entries(self, chain: _Chain, stays: bool) -> list[tuple[int, int, int]]:
+        """Rows, columns and positions in `vector`. Steps to `prob`'s goal are in the reward column."""
+        number = {place: row for row, place in enumerate(chain.places)}
+        found = []
+        for place, row in number.items():
+            found.append((row, _EXIT, self._discounts + chain.case))
+            for target, position in self._steps[place]:
+                at = chain.case * self._width + position
+                found.append((row, number.get(target, _EXIT), at))
+                if not stays and target in chain.goal:
+                    found.append((row, _REWARD, at))
+        return found
+
+    def added(self, pairs: Sequence[tuple[int, int]], length: int) -> Node:
+        """A vector in which each pair's rate is added at its destination."""
+        if length == 1:
+            return graph.add_all(graph.item(self.vector, at) for _, at in pairs)
+        destinations, positions = zip(*pairs, strict=True)
+        return graph.scatter(graph.take(self.vector, positions), destinations, length)
+
+
+def _eliminated(rates: _Rates, chains: Sequence[_Chain], stays: bool) -> Node:
+    """By taking out one place after another (Grassmann, Taksar and Heyman).
+
+    Nothing is subtracted, so small chances keep their digits, and rates of 0 do no harm.
+    """
+    gathered: dict[tuple[int, int], list[tuple[int, int]]] = defaultdict(list)
+    size = max(len(chain.places) for chain in chains)
+    in_goal = np.zeros((size, len(chains)))
+    for element, chain in enumerate(chains):
+        in_goal[: len(chain.places), element] = [place in chain.goal for place in chain.places]
+        for row, column, at in rates.entries(chain, stays):
+            gathered[row, column].append((element, at))
+    rows = [{_REWARD: graph.const(row if len(row) > 1 else row[0])} for row in in_goal]
+    for (row, column), pairs in gathered.items():
+        rows[row][column] = rates.added(pairs, len(chains))
+    while True:
+        last = rows.pop()
+        leaving = graph.add_all(rate for column, rate in last.items() if column != _REWARD)
+        shares = {column: value / leaving for column, value in last.items()}
+        if not rows:
+            return shares[_REWARD]
+        shares[_EXIT] = shares[_EXIT] + apply("eq", leaving, 0)
+        for number, others in enumerate(rows):
+            if (rate := others.pop(len(rows), None)) is None:
+                continue
+            for column, share in shares.items():
+                if column != number:
+                    part = rate * share
+                    if stays and column == _REWARD:  # an endless stay that is never reached
+                        part = where(apply("eq", rate, 0) * (share > _AT_ONCE), 0, part)
+                    others[column] = others.get(column, graph.const(0.0)) + part
+
+
+def _solved(rates: _Rates, chains: Sequence[_Chain], stays: bool) -> Node:
+    """By one linear system for each goal and case, which serves all their starts."""
+    joined: dict[tuple[frozenset[int], int], dict[int, int]] = defaultdict(dict)
+    for chain in chains:
+        number = joined[chain.goal, chain.case]
+        for place in chain.places:
+            number.setdefault(place, len(number))
+    size = max(map(len, joined.values()))
+    in_goal, pairs = np.zeros((len(joined), size, 1)), []
+    for system, ((goal, case), number) in enumerate(joined.items()):
+        in_goal[system, : len(number), 0] = [place in goal for place in number]
+        for row, column, at in rates.entries(_Chain(tuple(number), goal, case), stays):
+            pairs.append(((system * size + row) * (size + 2) + column + 2, at))
+    shape = (len(joined), size, size + 2)
+    table = graph.reshape(rates.added(pairs, math.prod(shape)), shape)
+    leaving = graph.total(table[:, :, 1:], [2])[:, :, None]
+    diagonal = where(leaving > 0, leaving * (1 + _LEAK), 1 / _AT_ONCE)
+    values = graph.solve(diagonal * np.eye(size) - table[:, :, 2:], table[:, :, :1] + in_goal)
+    if stays:  # a stay that only the leak ends
+        quickest = graph.largest(in_goal * leaving, [1])[:, :, None]
+        endless = (values * quickest * _LEAK > 1e-2) + (values > math.sqrt(_AT_ONCE))
+        values = where(endless, math.inf, values)
+    first = {key: system * size for system, key in enumerate(joined)}
+    at = [
+        first[c.goal, c.case] + joined[c.goal, c.case][c.places[0]] if c.places else values.size
+        for c in chains
+    ]
+    return graph.take(graph.concat([values, 0.0]), at)

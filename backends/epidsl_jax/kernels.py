@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import jaxlib
 from jax import lax
 from jax.custom_batching import sequential_vmap
@@ -48,18 +49,16 @@ def as_kernel(function: Callable[..., Any], with_options: bool = False) -> Calla
     """
 
     def kernel(args: Any) -> Any:
-        call = jax.jit(lambda args: function(*args))
-        body = call.trace(args).jaxpr.jaxpr
-        if not all(_is_native(step, with_options) for step in _steps(body)):
-            return call(args)
-        computed = {id(var) for step in body.eqns for var in step.outvars}
-        results, tree = jax.tree.flatten(call(args))
-        # This is the mark that XLA's own pass puts on tiny loops. It goes on a result's maker.
-        mark = {"xla_cpu_small_call": "true", "inlineable": "false"}
-        return tree.unflatten(
-            set_xla_metadata(result, **mark) if id(var) in computed else result
-            for result, var in zip(results, body.outvars, strict=True)
-        )
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        inputs = [*traced.consts, *jax.tree.leaves(args)]
+        split = len(traced.consts)
+
+        def body(inputs: list[Any]) -> list[Any]:
+            return jax.core.eval_jaxpr(traced.jaxpr, inputs[:split], *inputs[split:])
+
+        is_native = all(_is_native(step, with_options) for step in _steps(traced.jaxpr))
+        results = _marked(body, inputs) if is_native else body(inputs)
+        return jax.tree.structure(shapes).unflatten(results)
 
     return (lambda *args: in_turn(kernel)(args)) if _KNOWN_XLA and on_cpu() else function
 
@@ -79,6 +78,20 @@ def in_turn(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 def when(condition: Any, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """An update in place: unlike `lax.cond`, this copies no large array that passes through."""
     return lax.while_loop(lambda c: c[0], lambda c: (False, update(c[1])), (condition, carry))[1]
+
+
+def _marked(body: Callable[[list[Any]], list[Any]], inputs: list[Any]) -> list[Any]:
+    """XLA aborts on a kernel that ignores an argument, so a witness reads them all."""
+
+    def witnessed(given: list[Any]) -> tuple[list[Any], jax.Array]:
+        witness = sum((x.ravel()[0].astype(float) for x in given if x is not None), jnp.zeros(()))
+        pairs = zip(given, inputs, strict=True)
+        return body([jnp.zeros(y.shape, y.dtype) if x is None else x for x, y in pairs]), -witness
+
+    results, witness = jax.jit(witnessed)([x if jnp.size(x) else None for x in inputs])
+    # XLA's own pass puts this mark on tiny loops. It lands on the call that made the witness.
+    witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier((results, witness))[0]
 
 
 def _steps(body: Jaxpr) -> Iterator[JaxprEqn]:

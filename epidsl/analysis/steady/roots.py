@@ -1,0 +1,187 @@
+"""A root of any residual within bounds, by Newton's method or by following the residual as a flow.
+
+Both take the step `(I / h - J) d = residual`. With `h` infinite that is Newton's method, which finds
+unstable roots too. With `h` finite and growing it is pseudo-transient continuation (Kelley and
+Keyes, 1998), which goes where the flow goes, and keeps every total that the flow keeps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from epidsl.ir import derivatives, graph
+from epidsl.ir.graph import apply, largest, maximum, minimum, where
+from epidsl.ir.node import Node, Operand
+from epidsl.ir.problems import Iteration
+
+TOLERANCE = 1e-12
+"""The residual that is allowed, as a share of the terms that make it up."""
+
+NEGLIGIBLE = 1e-18
+"""The share of its scale within which an unknown counts as being on its bound."""
+
+RUNAWAY = 1e30
+"""The multiple of its first scale at which an unknown counts as growing without bound."""
+
+
+def root_finder(
+    unknown: Node,
+    residual: Node,
+    start: Operand,
+    scale: Operand,
+    low: Operand = -math.inf,
+    high: Operand = math.inf,
+    *,
+    first_step: Operand = math.inf,
+    jacobian: Node | None = None,
+    limit: int = 60,
+    outputs: Sequence[Node] = (),
+    terms: Operand = 0.0,
+    cautious: bool = False,
+) -> Iteration:
+    """Its outputs are the last point, whether that is a root (1 or 0), and `outputs` there.
+
+    `scale` is the size of each unknown, and may read it. `terms` is the size of whatever cancels in
+    the residual without showing in the Jacobian. A `cautious` flow never steps across a threshold
+    that repels it, at the price of more steps.
+    """
+    slopes = derivatives.jacobian(residual, unknown) if jacobian is None else jacobian
+    identity = np.eye(unknown.size)
+    method = Method(unknown, residual, start, scale, low, high, first_step, terms)
+    sizes = method.sizes(graph.total(apply("abs", slopes) * method.weights[None, :], [1]))
+    shift, rows = method.shift(sizes)
+    matrix = (where(identity, shift[:, None], 0.0) - slopes) * rows[:, None]
+    step = graph.solve(matrix, residual * rows)
+    diagonal = graph.take(graph.flatten(slopes), np.flatnonzero(identity)) if cautious else None
+    (advance,) = method.at_point([method.advance(step, sizes, diagonal)])
+    found = [method.root, method.converged, *graph.substitute(outputs, {unknown: method.root})]
+    return Iteration(method.state, method.initial, advance, method.finished, limit, tuple(found))
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """The parts of a step on either side of the linear solve, as graphs of `unknown` and `state`.
+
+    The state is the point, the last move, `h`, the longest move allowed, and the outcome: 1 at a
+    root, -1 on giving up.
+    """
+
+    unknown: Node
+    residual: Node
+    start: Operand
+    scale: Operand
+    low: Operand
+    high: Operand
+    first_step: Operand
+    terms: Operand
+
+    @cached_property
+    def state(self) -> Node:
+        return graph.placeholder("search", (2 * self.unknown.size + 3,))
+
+    @cached_property
+    def initial(self) -> Node:
+        shape = self.unknown.shape
+        inside = minimum(maximum(graph.broadcast(self.start, shape), self.low), self.high)
+        return graph.concat([inside, graph.zeros(shape), self.first_step, 4.0, 0.0])
+
+    @property
+    def finished(self) -> Node:
+        return self.state[-1]
+
+    @property
+    def converged(self) -> Node:
+        return self.state[-1] > 0
+
+    @cached_property
+    def root(self) -> Node:
+        x, near = self.unknown, 100 * self._floor
+        on_bounds = where(
+            x - self.low <= near, self.low, where(self.high - x <= near, self.high, x)
+        )
+        return self.at_point([on_bounds])[0]
+
+    @cached_property
+    def weights(self) -> Node:
+        return apply("abs", self.unknown) + self._floor * (10 / TOLERANCE)
+
+    def at_point(self, graphs: Sequence[Node]) -> list[Node]:
+        return graph.substitute(graphs, {self.unknown: self.state[: self.unknown.size]})
+
+    def sizes(self, weighted_slopes: Node) -> Node:
+        return weighted_slopes + self.terms
+
+    def shift(self, sizes: Node) -> tuple[Node, Node]:
+        """What to add to the diagonal of `-J`, and factors that put the rows on an equal footing."""
+        shift = graph.broadcast(1 / self._h, sizes.shape)
+        shift = where(sizes + shift > 0, shift, 1.0)
+        return shift, 1 / (sizes + shift * self.weights)
+
+    def advance(self, step: Node, sizes: Node, diagonal: Node | None = None) -> Node:
+        x, h, radius = self.unknown, self._h, self.state[-2]
+        last, reach = self.state[x.size : 2 * x.size], apply("abs", x) + self.scale
+        is_newton = apply("eq", h, math.inf)
+        is_finite = graph.total(apply("abs", step)) < math.inf
+        step = where(is_finite, step, 0.0)
+        length, last_length = (largest(apply("abs", d) / reach) for d in (step, last))
+        is_small = graph.smallest(apply("abs", self.residual) <= TOLERANCE * sizes)
+        is_small *= graph.total(sizes) < math.inf
+        is_still = graph.smallest(apply("abs", step) <= TOLERANCE * self.weights)
+        is_root = maximum(is_small, is_newton * is_finite * is_still)
+
+        # A step that undoes the last one has jumped over a root, so the next ones are shorter.
+        turns = (graph.total(step * last / (reach * reach)) < 0) * (length > 0.9 * last_length)
+        radius = where(turns, 0.5 * last_length, minimum(2 * radius, 16.0))
+        damped = where(is_finite, step * minimum(1.0, radius / length), -0.5 * last)
+        refused = maximum(1 - is_finite, self._leaves_bounds(step))
+        next_h = where(refused, 0.2 * h, h * where(length < 0.3, 6.0, 1.5))
+        if diagonal is not None:
+            growth = largest(where(apply("abs", self.residual) > TOLERANCE * sizes, diagonal, 0.0))
+            refused = maximum(refused, growth * h > 0.75)
+            next_h = where(growth > 0, minimum(next_h, 0.5 / growth), next_h)
+        move = where(is_newton, damped, where(refused, 0.0, step))
+        move = where(is_root * (length > 1e-4), 0.0, move)
+        point = self._inside(x + move, where(is_newton * (length > 1e-3), 0.03, 1e-4))
+
+        first = graph.substitute([graph.const(self.scale)], {x: self.initial[: x.size]})[0]
+        is_lost = maximum(
+            largest(apply("abs", x) > RUNAWAY * first),
+            is_newton * (1 - is_finite) * (last_length <= 0),
+        )
+        moved = where(is_finite, point - x, 0.5 * last)
+        outcome = where(is_root, 1.0, -is_lost)
+        return graph.concat([point, moved, where(is_newton, h, next_h), radius, outcome])
+
+    @property
+    def _h(self) -> Node:
+        return graph.const(math.inf) if self.first_step is math.inf else self.state[-3]
+
+    @cached_property
+    def _floor(self) -> Node:
+        return graph.broadcast(NEGLIGIBLE * self.scale, self.unknown.shape)
+
+    def _gaps(self) -> tuple[Node, Node]:
+        return self.unknown - self.low, self.high - self.unknown
+
+    def _leaves_bounds(self, step: Node) -> Node:
+        """A growing count changes sign in too long a step, so this also holds steps to its pace."""
+
+        def crosses(gap: Node, toward: Node) -> Node:
+            return largest(toward > where(gap > 0, 1.01 * gap, 1e-6 * self.scale))
+
+        below, above = self._gaps()
+        return maximum(crosses(below, -step), crosses(above, step))
+
+    def _inside(self, point: Node, share: Node) -> Node:
+        """What is off its bound stays off it, since it might never leave it again."""
+
+        def margin(gap: Node) -> Node:
+            return apply("finite", maximum(share * gap, minimum(gap, self._floor)))
+
+        below, above = self._gaps()
+        return minimum(maximum(point, self.low + margin(below)), self.high - margin(above))

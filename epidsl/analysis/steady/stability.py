@@ -1,0 +1,72 @@
+"""Whether a steady state attracts the states that have the same conserved totals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epidsl.analysis.steady.conservation import unpacked
+from epidsl.analysis.steady.problem import SteadyProblem
+from epidsl.analysis.study import Study
+from epidsl.backend import Values
+from epidsl.ir import graph
+from epidsl.ir.expressions import Array
+from epidsl.ir.problems import Function
+
+_ROUNDING = 1e-14
+
+
+def growth_rates(
+    study: Study, problem: SteadyProblem, values: Values, unknown: Array, held: Array
+) -> Array:
+    """The largest real part of an eigenvalue at each row of `unknown`: below 0 where it is stable.
+
+    `held` has as many rows, or one. A rate that is 0 to rounding is given as 0.
+    """
+
+    def make() -> Function:
+        return Function(
+            (problem.slopes, graph.const(0.0) if problem.period is None else problem.period)
+        )
+
+    function = study.build(("slopes", problem), make)
+    slopes, period = study.evaluate(function, {**values, problem.unknown: unknown})
+    slopes = np.broadcast_to(slopes, (len(unknown), *slopes.shape[1:]))
+    return leading(exponents(spectra(slopes, held), period))
+
+
+def spectra(slopes: Array, held: Array) -> NDArray[np.complex128]:
+    """The eigenvalues within the conserved totals, with `-inf` in the place of each total."""
+    size = slopes.shape[-1]
+    laws, _, _ = unpacked(held, size)
+    is_total = np.broadcast_to(np.einsum("...ii->...i", laws) != 0, slopes.shape[:-1])
+    is_finite = np.isfinite(slopes).all(axis=(1, 2))
+    matrices = np.where(is_finite[:, None, None], slopes, 0.0)
+    if is_total.any():
+        matrices = np.where(is_total[..., None], 0.0, matrices - matrices @ laws)
+    values = np.linalg.eigvals(matrices).astype(np.complex128)
+    moduli = np.abs(values)
+    values.real[np.abs(values.real) <= _ROUNDING * moduli.max(1, keepdims=True, initial=0)] = 0.0
+    if is_total.any():
+        # A total's row and column are 0, so its eigenvalue is exactly that.
+        values = np.take_along_axis(values, np.argsort(moduli, axis=1), 1)
+        values[np.arange(size) < is_total.sum(axis=1, keepdims=True)] = -np.inf
+    values[~is_finite] = np.nan
+    return values
+
+
+def exponents(values: NDArray[np.complex128], period: Array) -> NDArray[np.complex128]:
+    """In discrete time, the logarithms of the map's multipliers per unit of time."""
+    if not period.any():
+        return values
+    length = period[:, None]
+    with np.errstate(all="ignore"):
+        logs = np.log(1 + length * np.where(np.isinf(values), 0, values))
+        rates = np.where(np.abs(logs.real) < _ROUNDING, 0.0, logs.real) / length
+    return np.where(np.isinf(values), -np.inf, rates) + 1j * (logs.imag / length)
+
+
+def leading(values: NDArray[Any]) -> Array:
+    return values.real.max(axis=1, initial=-np.inf)

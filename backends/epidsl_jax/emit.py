@@ -132,7 +132,7 @@ def _where(condition: Any, then: Any, otherwise: Any) -> Array:
 
 def _divide(a: Any, b: Any) -> Array:
     # The choice also keeps XLA from multiplying by a reciprocal, after which 49 / 49 is not 1.
-    return lax.div(a, jnp.where(lax.eq(a, 0.0) & lax.eq(b, 0.0), 1.0, b))
+    return lax.div(a, jnp.where(lax.eq(a, 0.0), jnp.where(lax.eq(b, b), 1.0, b), b))
 
 
 def finite(x: Any) -> Array:

@@ -81,14 +81,19 @@ def when(condition: Any, update: Callable[[Carry], Carry], carry: Carry) -> Carr
 
 
 def _marked(body: Callable[[list[Any]], list[Any]], inputs: list[Any]) -> list[Any]:
-    """XLA aborts on a kernel that ignores an argument, so a witness reads them all."""
+    """XLA aborts on a kernel that ignores an argument. So a witness reads them all, and a barrier
+    keeps XLA from replacing one by a constant.
+    """
+    passed = {at: x for at, x in enumerate(inputs) if isinstance(x, jax.core.Tracer) and x.size}
 
-    def witnessed(given: list[Any]) -> tuple[list[Any], jax.Array]:
-        witness = sum((x.ravel()[0].astype(float) for x in given if x is not None), jnp.zeros(()))
-        pairs = zip(given, inputs, strict=True)
-        return body([jnp.zeros(y.shape, y.dtype) if x is None else x for x, y in pairs]), -witness
+    def witnessed(given: dict[int, Any]) -> tuple[list[Any], jax.Array]:
+        witness = sum((x.ravel()[0].astype(float) for x in given.values()), jnp.zeros(()))
+        fixed = [x if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in inputs]
+        return body([given.get(at, x) for at, x in enumerate(fixed)]), -witness
 
-    results, witness = jax.jit(witnessed)([x if jnp.size(x) else None for x in inputs])
+    if not passed:
+        return body(inputs)
+    results, witness = jax.jit(witnessed)(lax.optimization_barrier(passed))
     # XLA's own pass puts this mark on tiny loops. It lands on the call that made the witness.
     witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier((results, witness))[0]

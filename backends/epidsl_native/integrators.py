@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import threading
 from collections.abc import Sequence
 from typing import Any
@@ -27,8 +26,13 @@ from epidsl_native.compiler.program import (
 from epidsl_native.compiler.schedule import total_work
 from epidsl_native.compiler.storage import aligned_zeros
 from epidsl_native.runtime import explicit, guards, reports, stretch, timeline
-from epidsl_native.runtime.run import LANES, Run
-from epidsl_native.stiffness import StiffParts, steps_worth_a_jacobian
+from epidsl_native.runtime.run import Run, padded_size
+from epidsl_native.stiffness import (
+    StiffParts,
+    couplings_left_out,
+    jacobian_without,
+    steps_worth_a_jacobian,
+)
 
 _CALL_WORK = 40
 
@@ -67,7 +71,7 @@ class Integrator:
 class _CompiledSystem:
     def __init__(self, original: System, shared: Sequence[Node]) -> None:
         self._system = system = original.transformed(simplest)
-        self._padded = -(-system.state.size // LANES) * LANES
+        self._padded = padded_size(system.state.size)
         self._frame = frame = Frame(original.parameters)
         self._recalled = frame.reserve(system.recalled.size)
         self._remembered = frame.reserve(system.recalled.size)
@@ -77,13 +81,12 @@ class _CompiledSystem:
             system.memory: (MEMORY, 0),
             system.recalled: (FRAME, self._recalled),
         }
-        self._stiff_parts = functools.cache(
-            lambda: StiffParts(system, frame, self._varying, self._padded, self._work["rate_work"])
-        )
+        self._left_out = couplings_left_out(system.rate, system.state)
+        self._stiff_parts: dict[int, StiffParts] = {}
         self._lock = threading.Lock()
         writer = ProgramWriter(frame, self._varying)
         changing = {*self._varying, *original.parameters}.difference(shared)
-        writer.hoist("share", system.graphs if shared else (), changing)
+        writer.hoist("share", system.graphs if shared else (), changing, rarely=True)
         self._write_stages(writer)
         self._work = self._measure_work()
         self.crew = Crew(
@@ -100,7 +103,9 @@ class _CompiledSystem:
     def _write_stages(self, writer: ProgramWriter) -> None:
         s, padded = self._system, self._padded
         repeated = s.rate, s.floor, s.next_stop, s.guards, s.guard_rates, s.remembered, *s.outputs
-        writer.hoist("prepare", [*repeated, s.jump_state, s.jump_memory], self._varying)
+        writer.hoist(
+            "prepare", [*repeated, s.jump_state, s.jump_memory], self._varying, rarely=True
+        )
         state, memory = s.initial_state, s.initial_memory
         (memory,) = graph.substitute([memory], {s.state: state})
         state, memory = graph.substitute([state, memory], {s.time: s.start})
@@ -159,10 +164,19 @@ class _CompiledSystem:
             "most_stops": min(system.most_stops, 2**62),
             "multiplies": multiplies,
             "has_troughs": int(multiplies.any()),
+            "jacobians": np.zeros(len(self._left_out), np.int64),
+            "jacobian_count": len(self._left_out),
             "worthwhile_steps": steps_worth_a_jacobian(size),
         }
 
     def _add_jacobian(self, worker: Memory) -> None:
+        level, system = worker.record.jacobian_level, self._system
         with self._lock:
-            parts = self._stiff_parts()
-        worker.set(stiff=parts.allocate(), has_jacobian=1)
+            if level not in self._stiff_parts:
+                entries = jacobian_without(system.rate, system.state, self._left_out[level])
+                writer = ProgramWriter(self._frame, self._varying)
+                self._stiff_parts[level] = StiffParts(
+                    entries, writer, system.state.size, self._work["rate_work"]
+                )
+        stiff = worker.held[f"level {level}"] = self._stiff_parts[level].allocate()
+        worker.held["jacobians"][level] = stiff.address

@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from epidsl.ir import graph
 from epidsl.ir.derivatives import jacobian
-from epidsl.ir.node import Node
-from epidsl.ir.problems import System
+from epidsl.ir.node import Node, ordered
 from epidsl.ir.sparsity import SparseJacobian, sparse_jacobian
 from epidsl.ir.unroll import operation_count, unroll
 from epidsl_native.batches import Memory
-from epidsl_native.compiler.program import Frame, ProgramWriter, simplest
+from epidsl_native.compiler.program import ProgramWriter, simplest
 from epidsl_native.compiler.schedule import total_work
 from epidsl_native.compiler.storage import aligned_zeros
 from epidsl_native.ordering import plan_elimination
 from epidsl_native.runtime import implicit
-from epidsl_native.runtime.run import Factors, Stiff
+from epidsl_native.runtime.run import Factors, Stiff, padded_size
 
 _USUAL_STEPS = 1000  # of the implicit method, in a whole run
 _USUAL_FACTORINGS = 100
 _MOST_UNROLLED = 40_000
+_LARGE = 150
+_WIDE = 32
+_MOST_ENTRIES = 25_000_000
 
 
 def steps_worth_a_jacobian(size: int) -> float:
@@ -33,15 +34,13 @@ def steps_worth_a_jacobian(size: int) -> float:
 
 class StiffParts:
     def __init__(
-        self, system: System, frame: Frame, varying: Mapping[Node, Any], padded: int, rate_work: int
+        self, entries: SparseJacobian, writer: ProgramWriter, size: int, rate_work: int
     ) -> None:
-        self._size, self._padded = system.state.size, padded
-        self._entries = entries = _jacobian(system.rate, system.state)
+        self._size, self._padded, self._entries = size, padded_size(size), entries
         self._plan = plan = plan_elimination(self._size, entries.rows, entries.columns)
-        writer = ProgramWriter(frame, varying)
         writer.stage("jacobian", (entries.values, 0))
         self._program = writer.compile()
-        self._jacobian_work = total_work([entries.values], frame.offsets)
+        self._jacobian_work = total_work([entries.values])
         self._solve_work = 2 * len(plan.columns)
         implicit_work = _USUAL_STEPS * 2 * (rate_work + self._solve_work)
         implicit_work += _USUAL_FACTORINGS * (plan.work + self._jacobian_work // 2)
@@ -80,6 +79,46 @@ class StiffParts:
             differences=aligned_zeros(self._padded * implicit.DIFFERENCES),
             vectors=aligned_zeros(self._padded * implicit.VECTORS),
         )
+
+
+def couplings_left_out(rate: Node, state: Node) -> list[tuple[Node, ...]]:
+    """For each Jacobian to try in turn, the nodes that it treats as constant.
+
+    A sum over a whole population fills the Jacobian, yet is seldom what makes a model stiff, and
+    Newton's method needs only a rough one. The exact one follows, if it would fit in memory.
+    """
+    if state.size < _LARGE:
+        return [()]
+    reach, kept_reach, wide = {state: 1}, {state: 1}, []
+    for node in ordered([rate]):
+        if read := [arg for arg in node.args if arg in reach]:
+            terms = _terms(node)
+            reach[node] = terms * max(reach[arg] for arg in read)
+            kept_reach[node] = terms * max(kept_reach[arg] for arg in read)
+            if kept_reach[node] > _WIDE:
+                kept_reach[node] = 0
+                wide.append(node)
+    fits = state.size * min(state.size, reach.get(rate, 0)) <= _MOST_ENTRIES
+    return [tuple(wide), ()] if wide and fits else [tuple(wide)]
+
+
+def jacobian_without(rate: Node, state: Node, constant: Sequence[Node]) -> SparseJacobian:
+    stand_ins = {node: graph.placeholder("coupling", node.shape) for node in constant}
+    found = _jacobian(graph.substitute([rate], stand_ins)[0], state)
+    (values,) = graph.substitute([found.values], {new: old for old, new in stand_ins.items()})
+    return SparseJacobian(found.rows, found.columns, values)
+
+
+def _terms(node: Node) -> int:
+    """How many elements of an argument one element reads."""
+    match node.op:
+        case "sum" | "amax":
+            return node.args[0].size // node.size
+        case "matmul" | "solve" | "cumsum":
+            return node.args[0].shape[-1]
+        case "scatter":
+            return int(np.bincount(node.data[1]).max())
+    return 1
 
 
 def _jacobian(rate: Node, state: Node) -> SparseJacobian:

@@ -68,8 +68,8 @@ def test_stiffness_that_comes_and_goes():
 
 @pytest.mark.parametrize("coupling", ["chain", "grid", "dense"])
 def test_large_stiff_systems_match_the_matrix_exponential(coupling):
-    size, random = 144, np.random.default_rng(1)
-    offsets = {"chain": [1], "grid": [1, -1, 12, -12], "dense": range(1, size)}[coupling]
+    size, random = 169, np.random.default_rng(1)
+    offsets = {"chain": [1], "grid": [1, -1, 13, -13], "dense": range(1, size)}[coupling]
     sources = np.arange(size)
     moves = [((sources + k) % size, 10 ** random.uniform(-2, 4, size)) for k in offsets]
     matrix = np.zeros((size, size))
@@ -86,6 +86,21 @@ def test_large_stiff_systems_match_the_matrix_exponential(coupling):
     initial, times = random.random(size), np.array([1e-4, 0.1, 100])
     found = integrator(rate, initial)({}, times, 1e-8).outputs[0][0]
     np.testing.assert_allclose(found, [expm(matrix * t) @ initial for t in times], 1e-6, 1e-11)
+
+
+def test_a_large_stiff_model_with_a_sum_over_everyone():
+    """The stages add up to a logistic epidemic, however quickly people move through them."""
+    result = simulate(
+        """time 0 to 100 step 10
+        index stage = 1..6000
+        compartments { S[stage] = 1; I[k in stage] = 1 if k == 1 else 0 }
+        flows {
+          S[k] -> I[k] at 0.2 * sum(I) / 6001
+          S[k] -> S[k + 1] at 1e5 if mod(k, 2) == 1 else 0
+        }"""
+    )
+    expected = 6001 / (1 + 6000 * np.exp(-0.2 * result.time))
+    np.testing.assert_allclose(result.I.sum("stage"), expected, rtol=1e-6)
 
 
 def test_a_model_that_is_not_stiff_compiles_no_jacobian(monkeypatch):

@@ -57,6 +57,12 @@ _CALLED: dict[str, Callable[..., Any]] = {
     "gamma": sampling.gamma,
 }
 
+_INLINE_ON_ARRAYS: dict[str, Callable[..., Any]] = {
+    "exp": special.exp,
+    "expm1": special.expm1,
+    "logistic": lambda x: 1 / (1 + special.exp(-x)),
+}
+
 _POWERS: dict[float | None, Callable[[Real], Real]] = {
     -1: lambda x: 1 / x,
     3: lambda x: x * x * x,
@@ -68,6 +74,8 @@ def is_inline(node: Node) -> bool:
     """Whether it is a few instructions, which also work on vectors."""
     if node.op == "pow":
         return graph.number(node.args[1]) in _POWERS
+    if node.op in _INLINE_ON_ARRAYS:
+        return bool(node.shape)
     return node.op in _INLINE or node.op == "where"
 
 
@@ -88,4 +96,6 @@ def compute(node: Node, args: Sequence[Any]) -> Any:
         return args[0] / args[1]
     if op == "pow" and is_inline(node):
         return _POWERS[graph.number(node.args[1])](args[0])
+    if op in _INLINE_ON_ARRAYS and node.shape:
+        return _INLINE_ON_ARRAYS[op](*args)
     return (_INLINE.get(op) or _CALLED[op])(*args)

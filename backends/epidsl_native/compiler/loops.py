@@ -13,7 +13,7 @@ import numpy as np
 from epidsl_native.compiler.elementwise import maximum
 from epidsl_native.compiler.storage import Constants
 from epidsl_native.compiler.views import Line, stride_of
-from epidsl_native.llvm.control import Variable, span
+from epidsl_native.llvm.control import Variable, overlapping, span
 from epidsl_native.llvm.values import Int, Real, Reals, lane_max, lane_sum, pack, real, splat
 
 LANES = 8
@@ -68,13 +68,18 @@ class Nest:
 
     def _map(self, pointers: Sequence[Reals], lines: list[Line]) -> None:
         widest = self.lanes if stride_of(lines[0]) == 1 else 1
-        for start, stop, lanes in _strips(len(lines[0]), widest):
+        length = len(lines[0])
+        if self.accumulation is None:  # then writing an element twice does no harm
+            lanes = min(widest, length)
+            for index in overlapping(length, lanes):
+                value = self._element(pointers, lines, index, lanes)
+                pointers[0][self._at(lines[0], index), lanes] = value
+            return
+        for start, stop, lanes in _strips(length, widest):
             for index in span(start, stop, lanes):
                 value = self._element(pointers, lines, index, lanes)
                 place = self._at(lines[0], index), lanes
-                if self.accumulation is not None:
-                    value = self.accumulation.combine(pointers[0][place], value)
-                pointers[0][place] = value
+                pointers[0][place] = self.accumulation.combine(pointers[0][place], value)
 
     def _reduce(self, how: Accumulation, pointers: Sequence[Reals], lines: list[Line]) -> None:
         target = pointers[0] + int(lines[0][0])

@@ -16,6 +16,7 @@ from epidsl.ir.expressions import Array
 from epidsl.ir.graph import as_slice
 from epidsl.ir.node import Node, invariants, ordered
 from epidsl.ir.unroll import operation_count, unrolled
+from epidsl_native.compiler.loops import LANES
 from epidsl_native.compiler.stage import Place, write_stage
 from epidsl_native.compiler.storage import Buffer, Constants, aligned
 from epidsl_native.llvm import machine
@@ -72,13 +73,20 @@ class ProgramWriter:
         self._names: list[str] = []
         self._scratch_size = 0
 
-    def hoist(self, name: str, graphs: Sequence[Node], changing: Collection[Node]) -> None:
-        """A stage that stores in the frame what the graphs need that does not read `changing`."""
+    def hoist(
+        self, name: str, graphs: Sequence[Node], changing: Collection[Node], rarely: bool = False
+    ) -> None:
+        """A stage that stores in the frame what the graphs need that does not read `changing`.
+
+        One that runs `rarely` is made quick to compile rather than quick to run.
+        """
         sources = dict.fromkeys(map(_source, invariants(graphs, changing) if graphs else ()))
         held = [node for node in sources if node.args and node not in self._frame.offsets]
         given = self._given()
-        with self._define(name):
-            self._write(given, [(node, self._frame.hold(node)) for node in held])
+        with self._define(name, "noinline optnone" if rarely else ""):
+            self._write(
+                given, [(node, self._frame.hold(node)) for node in held], 1 if rarely else LANES
+            )
 
     def stage(self, name: str, *wanted: tuple[Node, int]) -> None:
         """A stage that writes nodes at offsets in `out`."""
@@ -104,16 +112,23 @@ class ProgramWriter:
         return Program(stages, self._constants.joined(), self._scratch_size, library)
 
     @contextmanager
-    def _define(self, name: str) -> Iterator[None]:
+    def _define(self, name: str, traits: str = "") -> Iterator[None]:
         self._names.append(name)
-        with define(self._module, name, _PARAMETERS):
+        with define(self._module, name, _PARAMETERS, traits=traits):
             yield
 
     def _given(self) -> dict[Node, Place | Value]:
         return {**{node: (FRAME, at) for node, at in self._frame.offsets.items()}, **self._varying}
 
-    def _write(self, given: Mapping[Node, Place | Value], wanted: list[tuple[Node, Place]]) -> None:
-        self._scratch_size = max(self._scratch_size, write_stage(given, wanted, self._constants))
+    def _write(
+        self,
+        given: Mapping[Node, Place | Value],
+        wanted: list[tuple[Node, Place]],
+        lanes: int = LANES,
+    ) -> None:
+        self._scratch_size = max(
+            self._scratch_size, write_stage(given, wanted, self._constants, lanes)
+        )
 
 
 def simplest(graphs: Sequence[Node]) -> list[Node]:

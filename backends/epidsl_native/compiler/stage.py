@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from epidsl.ir.node import Node, ordered
 from epidsl_native.compiler import schedule
 from epidsl_native.compiler.elementwise import as_flag, compute, is_inline
-from epidsl_native.compiler.loops import LANES, MAXIMUM, SUM, Accumulation, Nest
+from epidsl_native.compiler.loops import MAXIMUM, SUM, Accumulation, Nest
 from epidsl_native.compiler.storage import Buffer, Constants, Scratch
 from epidsl_native.compiler.views import VIEWS, View, dense, viewed
 from epidsl_native.llvm.control import Variable, when
@@ -22,10 +26,23 @@ Place: TypeAlias = tuple[Buffer, int]
 
 
 def write_stage(
-    given: Mapping[Node, Place | Value], wanted: Sequence[tuple[Node, Place]], constants: Constants
+    given: Mapping[Node, Place | Value],
+    wanted: Sequence[tuple[Node, Place]],
+    constants: Constants,
+    lanes: int,
 ) -> int:
-    """Write code that puts each wanted node in its place. Gives the scratch space that it needs."""
-    return _Writer(given, [pair for pair in wanted if pair[0].size], constants).write()
+    """Write code that puts each wanted node in its place, with vectors of up to `lanes` elements.
+
+    Gives the scratch space that it needs.
+    """
+    return _Writer(given, [pair for pair in wanted if pair[0].size], constants, lanes).write()
+
+
+def _is_batch_of_sparse_sums(node: Node) -> bool:
+    axis, positions = node.data
+    is_last = math.prod(node.shape[axis + 1 :]) == 1
+    has_repeats = len(positions) > 1.5 * node.shape[axis]
+    return is_last and has_repeats and max(node.shape[:axis], default=1) >= 4
 
 
 class _Writer:
@@ -34,6 +51,7 @@ class _Writer:
         given: Mapping[Node, Place | Value],
         wanted: Sequence[tuple[Node, Place]],
         constants: Constants,
+        lanes: int,
     ) -> None:
         self.given, self.constants = given, constants
         self.scratch = Scratch()
@@ -43,6 +61,7 @@ class _Writer:
         nodes = ordered(outputs, given)
         self.leaves = [node for node in nodes if node in given or not node.args]
         self.steps = [node for node in nodes if node.args and node not in given]
+        self.lanes = lanes
         self.places = self._destinations(wanted)
         self.conditions = schedule.conditions(self.steps, outputs)
         self.fused = schedule.fused(self.steps, self.places, self.conditions)
@@ -109,7 +128,7 @@ class _Writer:
     def _deliver(self, node: Node, places: list[Place]) -> None:
         for buffer, offset in places:
             if node.shape:
-                self._copy(node, dense(buffer, offset, node.shape))
+                self._move(self.views[node], dense(buffer, offset, node.shape))
             else:
                 self.scratch.use(buffer)[offset] = real(self._scalar(node))
 
@@ -127,13 +146,15 @@ class _Writer:
         first = node.args[0]
         match node.op:
             case "concat":
-                pass
+                pass  # each part is in its place already
             case "sum" | "amax":
                 kept = tuple(1 if a in node.data else n for a, n in enumerate(first.shape))
                 each = target.reshaped(kept)
                 assert each is not None
                 how = SUM if node.op == "sum" else MAXIMUM
                 self._accumulate(how, first, target, each.spread(first.shape))
+            case "scatter" if _is_batch_of_sparse_sums(node):
+                self._scatter_across(node, target)
             case "scatter":
                 self._accumulate(SUM, first, target, target.taken(*node.data))
             case "cumsum":
@@ -145,25 +166,67 @@ class _Writer:
                 getattr(arrays, node.op)(*operands, self.scratch.use(work), *sizes)
             case "search" | "pick":
                 vector, look_up = self._pointer(first), getattr(arrays, node.op)
-                self._loop(target, node.args[1:], lambda x: look_up(vector, first.size, real(x)), 1)
+                self._loop(
+                    target,
+                    node.args[1:],
+                    lambda x: look_up(vector, first.size, real(x)),
+                    is_call=True,
+                )
             case _:
-                lanes = LANES if is_inline(node) else 1
-                self._loop(target, node.args, lambda *args: compute(node, args), lanes)
+                self._loop(
+                    target,
+                    node.args,
+                    lambda *args: compute(node, args),
+                    is_call=not is_inline(node),
+                )
 
     def _accumulate(self, how: Accumulation, terms: Node, whole: View, each: View) -> None:
         self._loop(whole, [], lambda: constant(how.identity))
-        self._loop(each, [terms], lambda term: term, LANES, how)
+        self._loop(each, [terms], lambda term: term, how)
 
-    def _copy(self, node: Node, target: View) -> None:
-        self._loop(target, [node], lambda element: element)
+    def _scatter_across(self, node: Node, target: View) -> None:
+        """Turn the arrays so that each term of a sparse sum is a whole vector of the batch."""
+        axis, positions = node.data
+        order = (axis, *(other for other in range(node.ndim) if other != axis))
+
+        def turned(source: View) -> View:
+            source = source.transposed(order)
+            if math.prod(source.shape[1:]) == 1:
+                return source
+            line, repeats = np.unique(source.lines[0], return_inverse=True)
+            distinct = replace(source, lines=(line, *source.lines[1:]))
+            return self._copied(distinct).taken(0, repeats)
+
+        target = target.transposed(order)
+        sums = dense(self.scratch.new(node.size), 0, target.shape)
+        self._loop(sums, [], lambda: constant(0.0))
+        self._loop(sums.taken(0, positions), node.args, lambda term: term, SUM, turned)
+        self._move(sums, target)
+
+    def _copied(self, source: View) -> View:
+        copy = dense(self.scratch.new(math.prod(source.shape)), 0, source.shape)
+        self._move(source, copy)
+        return copy
+
+    def _move(self, source: View, target: View) -> None:
+        if isinstance(base := source.base, Node):
+            self._loop(target, [], lambda: self._scalar(base))
+        else:
+            self._nest(
+                Nest(self.constants, lambda elements: elements[0], self.lanes, None), target, source
+            )
+
+    def _nest(self, nest: Nest, *views: View) -> None:
+        nest.write([self._base(view) + view.offset for view in views], [v.lines for v in views])
 
     def _loop(
         self,
         target: View,
         args: Sequence[Node],
         operation: Any,
-        lanes: int = LANES,
         accumulation: Accumulation | None = None,
+        arrange: Callable[[View], View] = lambda view: view,
+        is_call: bool = False,
     ) -> None:
         """Apply an operation to each element of the arguments, computing fused ones on the way."""
         nodes = ordered(args, self.stored)
@@ -179,9 +242,10 @@ class _Writer:
                     values[node] = compute(node, [values[arg] for arg in node.args])
             return operation(*(values[arg] for arg in args))
 
-        views = [target, *(sources[node].spread(target.shape) for node in read)]
-        pointers = [self._base(view) + view.offset for view in views]
-        Nest(self.constants, body, lanes, accumulation).write(pointers, [v.lines for v in views])
+        views = [arrange(sources[node]).spread(target.shape) for node in read]
+        self._nest(
+            Nest(self.constants, body, 1 if is_call else self.lanes, accumulation), target, *views
+        )
 
     def _scalar(self, node: Node) -> Any:
         if node not in self.scalars:
@@ -198,11 +262,8 @@ class _Writer:
         return self.views[node] if node.shape else View(node, 0, ())
 
     def _dense(self, node: Node) -> View:
-        if self.views[node].is_dense:
-            return self.views[node]
-        copy = dense(self.scratch.new(node.size), 0, node.shape)
-        self._copy(node, copy)
-        return copy
+        view = self.views[node]
+        return view if view.is_dense else self._copied(view)
 
     def _pointer(self, node: Node) -> Reals:
         return self._start(self._dense(node))

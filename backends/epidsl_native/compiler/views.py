@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -54,6 +55,9 @@ class View:
         lines = self.lines or (np.zeros(1, np.int64),) * len(shape)
         return replace(self, lines=tuple(map(np.broadcast_to, lines, shape)))
 
+    def transposed(self, axes: Sequence[int]) -> View:
+        return replace(self, lines=tuple(self.lines[axis] for axis in axes))
+
     def taken(self, axis: int, positions: Line) -> View:
         lines = self.lines
         return replace(self, lines=(*lines[:axis], lines[axis][positions], *lines[axis + 1 :]))
@@ -83,7 +87,7 @@ def viewed(node: Node, source: View) -> View | None:
         case "broadcast":
             return source.spread(node.shape)
         case "transpose":
-            return replace(source, lines=tuple(source.lines[axis] for axis in node.data))
+            return source.transposed(node.data)
         case "take":
             return source.taken(*node.data)
     return source.reshaped(node.shape)

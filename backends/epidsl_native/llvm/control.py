@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from epidsl_native.llvm.text import assign, current, emit, fresh
-from epidsl_native.llvm.values import INT, Flag, Int, Reals, Value, constant, splat
+from epidsl_native.llvm.values import INT, Flag, Int, Reals, Value, constant, lesser, splat
 
 
 @contextmanager
@@ -46,6 +46,13 @@ def span(start: Int, stop: Int, step: int = 1) -> Iterator[Int]:
     yield index
     emit(f"br label %{bottom}\n{bottom}:\n%{following} = add nsw {index}, {step}")
     emit(f"br {Value(INT, f'%{following}') < stop}, label %{top}, label %{after}\n{after}:")
+
+
+def overlapping(length: Int, step: int) -> Iterator[Int]:
+    """The starts of whole blocks that cover a length. The last may overlap the one before."""
+    fits = isinstance(length, int) and not length % step
+    for start in span(0, length, step):
+        yield start if fits else lesser(start, length - step)
 
 
 def give(result: Any = None) -> None:

@@ -7,12 +7,12 @@ import functools
 import inspect
 import typing
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 from epidsl_native.llvm import machine
 from epidsl_native.llvm.control import give
 from epidsl_native.llvm.text import FIELD_ACCESS, Module, assign, current, define, emit
-from epidsl_native.llvm.values import INT, POINTER, REAL, Code, Value, call, constant, declare
+from epidsl_native.llvm.values import INT, POINTER, REAL, Code, Int, Value, call, constant, declare
 
 _C_TYPES = {REAL: ctypes.c_double, INT: ctypes.c_int64, POINTER: ctypes.c_void_p, "void": None}
 
@@ -39,6 +39,10 @@ class Record:
         return assign(f"getelementptr i64, {self}, i64 {position}"), hint
 
     @classmethod
+    def at(cls, address: Int) -> Self:
+        return cls(assign(f"inttoptr {address} to ptr"))
+
+    @classmethod
     def allocate(cls, **fields: Any) -> Any:
         """A record that Python owns, as a ctypes structure. Other fields start at 0."""
         return _structure(cls)(**fields)
@@ -47,8 +51,8 @@ class Record:
 class Routine:
     """Calling it writes a call. A private one is also written into each module that calls it."""
 
-    def __init__(self, write: Callable[..., Any], is_shared: bool, traits: str = "") -> None:
-        self._write, self._is_shared, self._traits = write, is_shared, traits
+    def __init__(self, write: Callable[..., Any], is_shared: bool) -> None:
+        self._write, self._is_shared = write, is_shared
         self.name = f"{write.__module__.rpartition('.')[2]}.{write.__name__}"
 
     def __call__(self, *arguments: Any) -> Any:
@@ -96,7 +100,7 @@ class Routine:
         parameters, returns = self._signature
         arguments = [_wrap(hint, f"%a{number}") for number, hint in enumerate(parameters)]
         listed = ", ".join(map(str, arguments))
-        with define(module, self.name, listed, _kind(returns), linkage, self._traits):
+        with define(module, self.name, listed, _kind(returns), linkage):
             if (result := self._write(*arguments)) is not None:
                 give(result)
 

@@ -1,8 +1,7 @@
 """The operations on arrays that are not loops over elements."""
 
-from collections.abc import Iterator
 
-from epidsl_native.llvm.control import Variable, Variables, forever, span, when
+from epidsl_native.llvm.control import Variable, Variables, forever, overlapping, span, when
 from epidsl_native.llvm.routines import routine, shared
 from epidsl_native.llvm.values import (
     Int,
@@ -66,18 +65,12 @@ def matmul(
             _by_columns(*operands, work, m, k, n)
 
 
-def _overlapping(length: Int, step: int) -> Iterator[Int]:
-    """The starts of whole blocks that cover a length. The last may overlap the one before."""
-    for start in span(0, length, step):
-        yield lesser(start, length - step)
-
-
 def _by_tiles(
     out: Reals, a: Reals, b: Reals, m: Int, k: Int, n: Int, *, rows: int, vectors: int
 ) -> None:
     """Each tile of the product stays in registers while it is summed."""
-    for j in _overlapping(n, vectors * _LANES):
-        for i in _overlapping(m, rows):
+    for j in overlapping(n, vectors * _LANES):
+        for i in overlapping(m, rows):
             tile = [[Variable(splat(0.0, _LANES)) for _ in range(vectors)] for _ in range(rows)]
             for p in span(0, k):
                 right = [b[p * n + j + v * _LANES, _LANES] for v in range(vectors)]

@@ -114,8 +114,13 @@ def _weighted(run: Run, weights: Mapping[int, float], key: tuple[Int, int]) -> R
 
 
 def _stage(run: Run, stage: int, h: Real, point: Reals) -> None:
+    # The newest slope comes last and alone, since the processor must wait for it.
+    older = dict(dop853.WEIGHTS[stage])
+    newest = h * older.pop(stage - 1)
     for key in elements(run):
-        point[key] = multiply_add(h, _weighted(run, dop853.WEIGHTS[stage], key), run.state[key])
+        known = run.state[key]
+        known = multiply_add(h, _weighted(run, older, key), known) if older else known
+        point[key] = multiply_add(newest, _slope(run, stage - 1)[key], known)
     node = dop853.NODES[stage]
     evaluate_rate(run, run.after if node == 1 else run.before + node * h, point, _slope(run, stage))
 

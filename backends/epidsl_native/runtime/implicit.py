@@ -91,6 +91,7 @@ def attempt(run: Run) -> Flag:
     with when(~_correct(run, h / table(_ALPHA)[stiff.order])):
         with when(stiff.jacobian_age == 0):
             run.step_size = 0.25 * h
+            run.divergences += 1
         with when(stiff.jacobian_age > 0):
             _update_jacobian(run, run.before, run.state)
         give(False)

@@ -72,6 +72,9 @@ class Run(Worker):
 
     Within a stretch, times count from `origin`, so that a fast transient at a late time can still
     be resolved. A step goes from `state` at `before` to `reached` at `after`, and never past `length`.
+
+    `jacobians` has the address of a `Stiff`, or 0 if it is not made yet, for ever more exact
+    Jacobians. `stiff` is the one in use.
     """
 
     initial: Code
@@ -126,12 +129,20 @@ class Run(Worker):
     checkpoint: Real
 
     stiff: Stiff
-    has_jacobian: Int
+    jacobians: Ints
+    jacobian_count: Int
+    jacobian_level: Int
+    level_in_use: Int
+    divergences: Int
     is_stiff: Int
     stiff_steps: Int
     calm_steps: Int
     patience: Int
     worthwhile_steps: Real
+
+
+def padded_size(size: int) -> int:
+    return -(-size // LANES) * LANES
 
 
 def elements(run: Run) -> Iterator[tuple[Int, int]]:

@@ -1,14 +1,29 @@
-"""The special functions that the C library lacks (Abramowitz and Stegun, 6.3 and 6.4)."""
+"""Functions that the C library lacks, or has only for one number at a time.
+
+The series for digamma and trigamma are from Abramowitz and Stegun, 6.3 and 6.4.
+"""
 
 import math
 from collections.abc import Sequence
 
 from epidsl_native.llvm.control import Variables, forever, give_if, when
 from epidsl_native.llvm.routines import shared
-from epidsl_native.llvm.values import Real, floor, libm, multiply_add, select
+from epidsl_native.llvm.values import (
+    INT,
+    REAL,
+    Real,
+    convert,
+    floor,
+    greater,
+    lesser,
+    libm,
+    multiply_add,
+    select,
+)
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B2, B4, ...
 _ASYMPTOTIC_FROM = 12
+_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 32 bits
 
 
 def polynomial(x: Real, coefficients: Sequence[float]) -> Real:
@@ -17,6 +32,35 @@ def polynomial(x: Real, coefficients: Sequence[float]) -> Real:
     for coefficient in reversed(coefficients[:-1]):
         result = multiply_add(x, result, coefficient)
     return result
+
+
+def exp(x: Real) -> Real:
+    k, rest = _split_exponential(x)
+    return _scaled(1 + rest, k)
+
+
+def expm1(x: Real) -> Real:
+    k, rest = _split_exponential(lesser(710.0, greater(-50.0, x)))
+    scale = _power_of_two(k)
+    return select(k > 60, _scaled(1 + rest, k), multiply_add(scale, rest, scale - 1))
+
+
+def _split_exponential(x: Real) -> tuple[Real, Real]:
+    """`exp(x)` is `2^k * (1 + rest)`."""
+    x = lesser(710.0, greater(-746.0, x))
+    k = floor(x * (1 / math.log(2)) + 0.5)
+    small = multiply_add(k, -_LOG2_LOW, multiply_add(k, -_LOG2_HIGH, x))
+    series = polynomial(small, [1 / math.factorial(n) for n in range(2, 14)])
+    return k, multiply_add(small * small, series, small)
+
+
+def _scaled(x: Real, k: Real) -> Real:
+    half = floor(0.5 * k)  # 2^k itself may be out of range
+    return x * _power_of_two(half) * _power_of_two(k - half)
+
+
+def _power_of_two(k: Real) -> Real:
+    return convert("bitcast", convert("bitcast", k + (2.0**52 + 1023), INT) << 52, REAL)
 
 
 @shared

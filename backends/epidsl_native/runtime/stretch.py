@@ -8,12 +8,13 @@ from epidsl_native.llvm.routines import routine, shared
 from epidsl_native.llvm.values import Flag, Real, Reals, lesser, select
 from epidsl_native.runtime import explicit, guards, implicit
 from epidsl_native.runtime.reports import finish, next_output, record
-from epidsl_native.runtime.run import EPSILON, Phase, Run, clock, elements
+from epidsl_native.runtime.run import EPSILON, Phase, Run, Stiff, clock, elements
 from epidsl_native.runtime.worker import call_stage
 
 _FEWEST_STEPS = 16  # so that a quiet start does not carry a step over all that follows
 _STIFF_STEPS = 15
 _STEPS_TO_RESTART = 20
+_MOST_DIVERGENCES = 8
 _CRAWL_WINDOW = 8192
 _CRAWL_STEPS = 1e7
 
@@ -21,7 +22,7 @@ _CRAWL_STEPS = 1e7
 def forget(run: Run) -> None:
     """Clear what the previous member taught, so that no result depends on the batch."""
     run.step_size = run.guard_stride = 0.0
-    run.is_stiff = run.stiff_steps = run.calm_steps = 0
+    run.is_stiff = run.stiff_steps = run.calm_steps = run.jacobian_level = 0
     run.patience = _STIFF_STEPS
     run.longest_step = (run.end - run.time) / _FEWEST_STEPS
 
@@ -38,7 +39,7 @@ def advance(run: Run) -> Flag:
     """Take steps while the fuel lasts. False if that needs a Jacobian, which Python must add."""
     with forever() as leave_if:
         with when(run.phase == Phase.TURNING_STIFF):
-            give_if(run.has_jacobian == 0, False)
+            give_if(run.jacobians[run.jacobian_level] == 0, False)
             _turn_stiff(run)
         leave_if((run.phase != Phase.STEPPING) | (run.fuel <= 0))
         _step(run)
@@ -128,11 +129,20 @@ def _steps_left(run: Run) -> Real:
     return select(run.length > _STEPS_TO_RESTART * size, (run.end - run.time) / size, 0.0)
 
 
+@routine
 def _choose_method(run: Run) -> None:
     with when((run.is_stiff == 0) & (run.stiff_steps >= run.patience)):
         run.stiff_steps = 0
-        run.phase = select(_steps_left(run) > run.worthwhile_steps, Phase.TURNING_STIFF, run.phase)
-    with when((run.is_stiff != 0) & (run.calm_steps >= 2)):
+        with when(_steps_left(run) > run.worthwhile_steps):
+            run.phase = Phase.TURNING_STIFF
+    give_if(run.is_stiff == 0)
+    with when(run.divergences >= _MOST_DIVERGENCES):
+        run.divergences = 0
+        with when(_steps_left(run) > run.worthwhile_steps):
+            run.jacobian_level = run.jacobian_count - 1
+            run.phase = Phase.TURNING_STIFF
+            give()
+    with when(run.calm_steps >= 2):
         run.is_stiff = run.calm_steps = 0
         run.patience = lesser(2 * run.patience, 64 * _STIFF_STEPS)
         _restart(run)
@@ -140,6 +150,9 @@ def _choose_method(run: Run) -> None:
 
 def _turn_stiff(run: Run) -> None:
     run.phase = Phase.STEPPING
-    with when(_steps_left(run) > run.stiff.worthwhile_steps):
-        run.is_stiff, run.calm_steps = 1, 0
+    stiff = Stiff.at(run.jacobians[run.jacobian_level])
+    is_new = (run.is_stiff == 0) | (run.jacobian_level != run.level_in_use)
+    with when(is_new & (_steps_left(run) > stiff.worthwhile_steps)):
+        run.stiff, run.level_in_use, run.is_stiff = stiff, run.jacobian_level, 1
+        run.calm_steps = run.divergences = 0
         _restart(run)

@@ -14,6 +14,7 @@ from epidsl.language.syntax import Node, Token, descendants
 # Each level of brackets may hold a sum and a product, and statements add a few levels more.
 _DEEPEST_TREE = 2 * limits.NESTING_DEPTH + 10
 _OPERAND_STARTS = ("NAME", "NUMBER", "STRING", "(", "-", "+", "UNCLOSED")
+_OPERATORS = (",", "+", "-", "*", "/", "^", "=")
 _OPERAND_ENDS = ("NAME", "NUMBER", "STRING", ")", "]", "'")
 
 
@@ -107,10 +108,7 @@ class _Parser:
         from epidsl.language.syntax_errors import Situation, explain
 
         tokens, actions = self.tokens, self.table.actions
-        end, depth = position, 0
-        while end < len(tokens) - 1 and (depth or tokens[end].kind not in ("_END", "}")):
-            depth += (tokens[end].kind == "{") - (tokens[end].kind == "}")
-            end += 1
+        end = self._end_of_statement(start, position)
         expected = {kind for kind in actions[self.states[-1]] if self._can_take(kind)}
         words = (one for one, _, _ in self.values if type(one) is Token and one.kind == "NAME")
         block = next((word.value for word in words), "")
@@ -130,6 +128,20 @@ class _Parser:
         self._feed("_END", broken)
         is_inside_block = tokens[end].kind == "}" and self._can_take("}")
         return end if is_inside_block else end + 1
+
+    def _end_of_statement(self, start: int, position: int) -> int:
+        """After a bracket that never closes, a line that starts with no name is still inside it."""
+        tokens, depth = self.tokens, 0
+        is_open = any(token.kind == "UNCLOSED" for token in tokens[start:position])
+        for end in range(position, len(tokens) - 1):
+            token = tokens[end]
+            goes_on = token.value == "\n" and (
+                tokens[end - 1].kind in _OPERATORS or (is_open and tokens[end + 1].kind != "NAME")
+            )
+            if not depth and token.kind in ("_END", "}") and not goes_on:
+                return end
+            depth += (token.kind == "{") - (token.kind == "}")
+        return len(tokens) - 1
 
     def _can_take(self, kind: str) -> bool:
         """LALR merges states, so an action alone does not show that a token would be shifted."""

@@ -167,7 +167,9 @@ def _check_total(
                 if isinstance(inner, Integral | Final):
                     message = "`integral` and `final` cannot stand inside one another"
                     report.error(Code.MISPLACED, inner, message)
-        elif RUNNING & _needs_of_part(part, needs).keys() or getattr(part, "name", "") in paths:
+        elif RUNNING & _needs_of_part(part, needs).keys() or (
+            type(part) is Ref and part.name in paths
+        ):
             message = "this changes with time, so it must be inside `integral(...)` or `final(...)`"
             report.error(Code.MISPLACED, part, message)
             return

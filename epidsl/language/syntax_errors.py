@@ -47,6 +47,7 @@ _CONTINUATIONS = {"+", "-", "*", "/", "^", "<", "<=", ">", ">=", "==", "!=", "an
 _UNITS = {"per", "day", "days", "week", "weeks", "month", "months", "year", "years"}
 _OTHER_UNITS = {"second", "minute", "hour", "hr", "wk", "yr", "decade"}
 _CONNECTIVES = _UNITS | {"for", "else", "at", "total", "in", "noise"}
+_PROBLEM_WORDS = {"choose", "subject", "minimize", "maximize", "welfare", "estimate", "observe"}
 _HOMES = {
     "=": "write `let NAME = ...`, or put it inside `parameters { }`",
     "->": "put it inside `flows { }`",
@@ -130,12 +131,22 @@ def _missing_operator(at: Situation) -> Refusal | None:
     token, before = at.near(0), at.near(-1)
     if token.kind not in _OPERANDS or "*" not in at.expected or token.value in _CONNECTIVES:
         return None
-    if token.kind == "NAME" and at.near(1).kind in ("=", "->", ":") and "_END" in at.expected:
+    is_start = at.near(1).kind in ("=", "->", ":") or token.value in _PROBLEM_WORDS
+    if token.kind == "NAME" and is_start and "_END" in at.expected:
         message = "two statements on one line need `;` between them"
         return Refusal(Code.SYNTAX, token, message, f"write `;` before `{token.text}`")
     if token.value.removesuffix("s") in _OTHER_UNITS and before.kind == "NUMBER":
         message = f"`{token.text}` is not a unit; the units are days, weeks, months and years"
         return Refusal(Code.UNIT, token, message, "convert the number, or leave the unit out")
+    if token.kind == before.kind == "NUMBER" and len(token.value) == 3:
+        fix = f"write `{shortened(before.value)}{token.value}`"
+        return Refusal(Code.DECIMAL_COMMA, token, f"a number has no spaces in it; {fix}", fix)
+    if before.value == "if":
+        fix = "write `a if condition else b`"
+        return Refusal(Code.SYNTAX, before, f"the value comes before `if`; {fix}", fix)
+    if token.kind == at.near(1).kind == "NAME" and "STRING" in at.expected:
+        message = "a description is in quotes, and a comment starts with `#`"
+        return Refusal(Code.SYNTAX, token, message, "for a product, write `*` between its factors")
     fix = f"write `{shortened(before.text)} * {shortened(token.text)}`"
     message = f"an operator is missing before `{shortened(token.text)}`; to multiply, {fix}"
     if len(token.value) > 2 and (keyword := _keyword_like(token, at.expected)):
@@ -167,6 +178,9 @@ def _half_a_flow(at: Situation) -> Refusal | None:
             return Refusal(Code.SYNTAX, token, "each arrow needs a statement of its own", fix)
         message = "a flow needs `at`, `total` or `chance` and an amount after its target"
         return Refusal(Code.SYNTAX, token, message, fix)
+    if "->" in at.expected and token.kind in ("-", "=", "<", ">", "<="):
+        fix = "write `->`, and a flow of its own for the way back"
+        return Refusal(Code.SYNTAX, token, "an arrow is `->`, from the source to the target", fix)
     if at.block == "equations" and "'" in at.expected:
         name = at.statement[0].text.removeprefix("d" if token.kind == "/" else "")
         return Refusal(Code.SYNTAX, token, f"an equation gives a derivative; write `{name}' = ...`")
@@ -199,7 +213,7 @@ def _listed(expected: set[str]) -> str:
     if {"NUMBER", "("} <= expected:
         return "a value"
     words = []
-    if "*" in expected:
+    if "<" in expected:
         expected -= _CONTINUATIONS | _UNITS | {"(", "[", "STRING"}
         words.append("an operator")
     words += [_WORDS.get(kind, f"`{kind}`") for kind in sorted(expected - {"_END"})]

@@ -113,7 +113,8 @@ def _is_native(step: JaxprEqn, with_options: bool) -> bool:
         left, right, result = (var.aval for var in (*step.invars, *step.outvars))
         if with_options and math.sqrt(left.size * right.size * result.size) <= _LARGEST_OWN_PRODUCT:
             return True
-        return result.ndim <= 1 and min(left.ndim, right.ndim) == 1
+        is_long_sum = result.size == 1 and left.size >= _SMALLEST_LIBRARY_SUM
+        return result.ndim <= 1 and min(left.ndim, right.ndim) == 1 and not is_long_sum
     if name.startswith(("reduce_", "cum", "arg")):
         return with_options or step.invars[0].aval.size < _SMALLEST_LIBRARY_SUM
     if name == "scatter":  # at one position, which XLA turns into a slice

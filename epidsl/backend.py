@@ -137,8 +137,10 @@ def find_backend(name: str) -> Backend:
         raise EpiError(f"The backend {name!r} is installed but cannot load: {error}") from error
 
 
-def cheapest_backend(job: Job) -> Backend:
-    return min(_available(), key=lambda backend: backend.cost(job))
+def cheapest_backend(job: Job, inside_jax: bool = False) -> Backend:
+    """JAX cannot call itself from a callback, so there another backend does the work."""
+    usable = (b for b in _available() if not (inside_jax and isinstance(b, Tracer)))
+    return min(usable, key=lambda backend: backend.cost(job))
 
 
 def find_tracer() -> Tracer:
@@ -168,4 +170,6 @@ def _available() -> tuple[Backend, ...]:
             found.append(find_backend(name))
         except EpiError:
             continue  # a broken plug-in reports itself when asked for by name
+    if not found:
+        raise EpiError("No backend is installed. Install epidsl again, with pip.")
     return tuple(backend for backend in found if backend.is_available())

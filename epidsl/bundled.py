@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from pathlib import Path
 
 
@@ -14,6 +15,11 @@ def folder() -> Path:
 
 def bundled_models() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder().glob("*.epi"))}
+
+
+def title_of(path: Path) -> str:
+    found = re.search(r'^model "(.*)"', path.read_text("utf-8"), re.MULTILINE)
+    return found[1] if found else ""
 
 
 def find_model(path: Path) -> Path:

@@ -8,7 +8,7 @@ from pathlib import Path
 from epidsl.analysis.study import warn
 from epidsl.analysis.workspace import Workspace
 from epidsl.bundled import find_model
-from epidsl.errors import EpiError
+from epidsl.errors import Diagnostic, EpiError, ModelError
 from epidsl.language import Source, compile_model, read_source
 from epidsl.model import Model
 from epidsl.results.batches import Batch
@@ -39,10 +39,23 @@ def from_sbml(path: str | os.PathLike[str]) -> Model:
     return loads(sbml_to_epi(Path(path)))
 
 
+def diagnose_file(path: Path) -> tuple[Diagnostic, ...]:
+    """Every error and warning that loading the file would give."""
+    try:
+        return _quiet_model(read_source(find_model(path))).warnings
+    except ModelError as error:
+        return error.diagnostics
+
+
 def _model(source: Source) -> Model:
+    model = _quiet_model(source)
+    for diagnostic in model.warnings:
+        warn(str(diagnostic))
+    return model
+
+
+def _quiet_model(source: Source) -> Model:
     compiled = compile_model(source)
     workspace = Workspace(compiled.program)
     workspace.check_ranges(Batch())
-    for diagnostic in compiled.warnings:
-        warn(str(diagnostic))
     return Model(workspace, Batch(), compiled.warnings)

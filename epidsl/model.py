@@ -233,6 +233,12 @@ class Model:
 
         return differentiable(self._workspace, self._batch, analysis, options)
 
+    def show(self, form: str = "text") -> str:
+        """The equations and formulas as `"text"` or `"latex"`; the diagram as `"svg"`, `"dot"` or `"tikz"`."""
+        from epidsl.views.show import show
+
+        return show(self._study("auto"), form)
+
     def to_sbml(self) -> str:
         """The model, with its present parameter values, as SBML."""
         from epidsl.exchange import to_sbml

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from epidsl.analysis.study import Study
 from epidsl.backend import Values
 from epidsl.errors import EpiError
 from epidsl.ir.expressions import Array
 from epidsl.ir.node import Node
+from epidsl.results.settings import check_options
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,3 +41,19 @@ class Implicit:
     outputs: Mapping[str, Node]
     locate: Callable[[Study, Values], Located]
     dims: Mapping[str, tuple[str, ...]]
+
+
+FORMS = {
+    "r0": ("reproduction", "implicit"),
+    "threshold": ("threshold", "implicit"),
+    "equilibria": ("equilibria", "implicit"),
+    "nash": ("games", "implicit"),
+    "optimum": ("games", "optimum_implicit"),
+}
+
+
+def implicit_form(study: Study, analysis: str, options: Mapping[str, Any]) -> Implicit:
+    module, name = FORMS[analysis]
+    make = getattr(importlib.import_module(f"epidsl.analysis.{module}"), name)
+    check_options(analysis, make, options)
+    return make(study, **options)

@@ -37,7 +37,10 @@ class Study:
     Problems are compiled once for each object, so make them in `build`.
     """
 
-    def __init__(self, workspace: Workspace, batch: Batch, backend: str = "auto") -> None:
+    def __init__(
+        self, workspace: Workspace, batch: Batch, backend: str = "auto", inside_jax: bool = False
+    ) -> None:
+        self._inside_jax = inside_jax
         self.workspace = workspace.suited_to({n: s.values for n, s in batch.settings.items()})
         self.program = workspace.program
         self.equations = self.workspace.equations
@@ -73,7 +76,7 @@ class Study:
         if self._backend is None:
             nodes, operations = self.build("size", self._size)
             job = Job(kind, nodes, operations, members or self.size, evaluations, problems)
-            self._backend = cheapest_backend(job)
+            self._backend = cheapest_backend(job, self._inside_jax)
 
     @property
     def backend(self) -> Backend:

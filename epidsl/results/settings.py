@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import difflib
+import inspect
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -25,10 +27,18 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return f"There are: {listed}." if known else "There are none."
 
 
+def check_options(analysis: str, function: Any, options: Mapping[str, Any], given: int = 1) -> None:
+    """Refuse options that `function` does not take after its first `given` arguments."""
+    signature = inspect.signature(function)
+    try:
+        signature.bind(*[None] * given, **options)
+    except TypeError as error:
+        known = ", ".join(list(signature.parameters)[given:]) or "none"
+        raise EpiError(f"The options for `{analysis}` are: {known} ({error}).") from None
+
+
 def known_name(name: object, known: Iterable[str]) -> str | None:
     """The name among `known` that is meant. Python rewrites some letters in keyword arguments."""
-    import unicodedata
-
     known = list(known)
     if name in known:
         return str(name)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
 from typing import TYPE_CHECKING, Any
 
-from epidsl.errors import EpiError
+from epidsl.results.settings import check_options
 from epidsl.views.reading import view_module
 
 if TYPE_CHECKING:
@@ -18,10 +17,6 @@ def plot(result: xr.Dataset | xr.DataTree, **options: Any) -> Figure:
     from epidsl.views.plots.style import styled
 
     draw = view_module(__name__, result).draw
-    try:
-        inspect.signature(draw).bind(result, **options)
-    except TypeError:
-        known = ", ".join(list(inspect.signature(draw).parameters)[1:]) or "no options"
-        raise EpiError(f"This plot takes {known}, but was given {', '.join(options)}.") from None
+    check_options("plot", draw, options)
     with styled():
         return draw(result, **options)

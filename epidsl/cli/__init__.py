@@ -1,0 +1,105 @@
+"""The `epidsl` command: how it starts, and how it ends when something goes wrong."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+import warnings
+from typing import Any
+
+from epidsl.errors import EpiError, EpiWarning, ModelError, SolverError
+
+_INTERRUPTED = 130
+_GRACE = 1.2
+
+
+def main() -> int:
+    try:
+        _watch_for_interrupt()
+        return run(sys.argv[1:])
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+
+
+def run(arguments: list[str]) -> int:
+    """The exit status: 2 for a fault in the model, data or arguments, and 1 where a solver fails."""
+    from epidsl.cli.app import app
+
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError):
+            stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("default", EpiWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="epidsl")
+        except SystemExit as stop:
+            closed = isinstance(stop.__context__, BrokenPipeError)
+            return _silence() if closed else _flushed(int(stop.code or 0))
+        except EpiError as error:
+            say(str(error) if isinstance(error, ModelError) else f"error: {error}")
+            return 1 if isinstance(error, SolverError) else 2
+        except MemoryError:
+            say("error: out of memory. Use `--keep`, or fewer times, runs or members.")
+            return 1
+        except OSError as error:
+            say(f"error: {error}")
+            return _silence() or 2
+    return 0
+
+
+def say(message: str) -> None:
+    """To standard error, where progress and warnings go."""
+    from epidsl.views.terminal import printable
+
+    with contextlib.suppress(OSError):
+        print(printable(message), file=sys.stderr)
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    text = str(message)
+    say(text if ": warning " in text.partition("\n")[0] else f"warning: {text}")
+
+
+def _flushed(status: int) -> int:
+    try:
+        sys.stdout.flush()
+    except BrokenPipeError:
+        return _silence()
+    except OSError as error:
+        say(f"error: the output could not be written: {error.strerror}")
+        return _silence() or 2
+    return status
+
+
+def _silence() -> int:
+    """Whoever read the output has gone, so Python must not try to flush it again."""
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.__stdout__.fileno())  # type: ignore[union-attr]
+    return 0
+
+
+def _watch_for_interrupt() -> None:
+    """Leave soon after Ctrl-C, even from inside a compiler or a library that does not look up."""
+    heard, told = socket.socketpair()
+    told.setblocking(False)
+    signal.set_wakeup_fd(told.detach())
+
+    def watch() -> None:
+        while heard.recv(1) != bytes([signal.SIGINT]):
+            pass
+        time.sleep(_GRACE)
+        os._exit(_INTERRUPTED)
+
+    def unraisable(details: Any) -> None:
+        if not issubclass(details.exc_type, KeyboardInterrupt):
+            sys.__unraisablehook__(details)
+
+    sys.unraisablehook = unraisable
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,113 @@
+"""Parameter values as they are typed on a command line."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from epidsl import limits
+from epidsl.errors import EpiError
+
+if TYPE_CHECKING:
+    from epidsl.model import Model
+
+ModelFile = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A .epi file, or the name of a bundled model.")
+]
+Set = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="NAME=VALUE", help="A value: 0.1, 1/7 or [1, 2]. May be repeated."
+    ),
+]
+Scenario = Annotated[
+    str | None, typer.Option(metavar="NAME", help="A scenario's values, or `all`.")
+]
+
+
+def prepared(
+    path: str,
+    scenario: str | None,
+    values: Iterable[str] | None,
+    sweeps: Iterable[str] | None = None,
+) -> Model:
+    """The model in its scenario, then with `--set`, then over `--sweep`."""
+    from epidsl.loading import load
+
+    settings = {name: value_of(name, text) for name, text in pairs("--set", values).items()}
+    grids = {name: _grid(name, text) for name, text in pairs("--sweep", sweeps).items()}
+    if both := sorted(settings.keys() & grids.keys()):
+        raise EpiError(f"`{both[0]}` is in both --set and --sweep.")
+    model = load(path)
+    if scenario is not None:
+        model = model.scenario(
+            None if scenario == "all" and "all" not in model.scenarios else scenario
+        )
+    return model.set(**settings).sweep(**grids)
+
+
+def pairs(flag: str, entries: Iterable[str] | None) -> dict[str, str]:
+    found = {}
+    for entry in entries or ():
+        name, equals, text = (part.strip() for part in entry.partition("="))
+        if not (name and equals and text):
+            raise EpiError(f"{flag} needs NAME=VALUE, not `{entry}`.")
+        if name in found:
+            raise EpiError(f"{flag} gives `{name}` twice.")
+        found[name] = text
+    return found
+
+
+def names(entries: Iterable[str] | None) -> list[str] | None:
+    """From a flag that is repeated, or that lists several with commas."""
+    return [name.strip() for entry in entries for name in entry.split(",")] if entries else None
+
+
+def number(name: str, text: str) -> float:
+    above, slash, below = text.replace("−", "-").partition("/")
+    try:
+        return float(above) / (float(below) if slash else 1)
+    except (ValueError, ZeroDivisionError):
+        hint = " Write a decimal point, and one flag for each name." if "," in text else ""
+        raise EpiError(f"The value of `{name}` must be a number, not `{text}`.{hint}") from None
+
+
+def value_of(name: str, text: str) -> Any:
+    if not text.startswith(("[", "{")):
+        return number(name, text)
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        raise EpiError(
+            f"The value of `{name}` must be a list such as [1, 2], not `{text:.60}`."
+        ) from None
+
+
+def _grid(name: str, text: str) -> Any:
+    import numpy as np
+
+    if ":" not in text:
+        return (
+            value_of(name, text)
+            if text.startswith("[")
+            else [number(name, x) for x in text.split(",")]
+        )
+    parts = text.split(":")
+    if len(parts) < 3 or parts[3:] not in ([], ["log"]) or not parts[2].isdecimal():
+        raise EpiError(
+            f"--sweep needs {name}=LOW:HIGH:COUNT, with :log after it if you like, or {name}=A,B,C; not `{text}`."
+        )
+    low, high, count = number(name, parts[0]), number(name, parts[1]), int(parts[2][:20])
+    if not 1 <= count <= limits.BATCH_MEMBERS:
+        raise EpiError(f"The sweep of `{name}` needs from 1 to {limits.BATCH_MEMBERS:,} values.")
+    if not math.isfinite(high - low) or (parts[3:] and min(low, high) <= 0):
+        raise EpiError(f"The ends of the sweep of `{name}` must be finite, and above 0 for :log.")
+    if parts[3:]:
+        return np.geomspace(low, high, count)
+    # Rounded, so that 0.3 in the result is the 0.3 that one types.
+    digits = 14 - math.floor(math.log10(max(abs(low), abs(high)) or 1))
+    return np.linspace(low, high, count).round(min(digits, 300))

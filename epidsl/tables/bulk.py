@@ -1,6 +1,6 @@
 """A short cut for a large file that holds nothing but plain numbers, which pandas reads fastest.
 
-It changes no result. Whatever needs the text of many cells splits the file as usual.
+Whatever needs the text of many cells splits the file as usual.
 """
 
 from __future__ import annotations

@@ -53,6 +53,14 @@ class TextGrid:
             rows, places = rows[undecided], places[undecided]
         return np.flatnonzero(filled)
 
+    @cached_property
+    def comments(self) -> Positions:
+        """The rows that open with `# `."""
+        characters = np.frombuffer(self.text, np.uint8)
+        starts = self.bounds[self.firsts[:-1]] + 1
+        rows = np.flatnonzero(characters[starts] == ord("#"))
+        return rows[characters[starts[rows] + 1] == _SPACE]
+
     def row(self, row: int) -> list[str]:
         bounds = self.bounds[self.firsts[row] : self.firsts[row + 1] + 1].tolist()
         return [self._cell(start + 1, end) for start, end in zip(bounds, bounds[1:], strict=False)]
@@ -121,7 +129,8 @@ def regular_text(text: bytes) -> tuple[bytes, bytes]:
     else:
         separator = _find_separator(text)
     if separator == b" ":
-        pieces = re.split(rb'("[^"\n]*")', re.sub(rb"(?m)^ +|(?<! ) ++$", b"", text))
+        text = re.sub(rb"(?m)^ +|(?<! ) ++$|\A# ", b"", text)  # NumPy opens its header with "# ".
+        pieces = re.split(rb'("[^"\n]*")', text)
         pieces[::2] = [re.sub(rb" +", b"\t", piece) for piece in pieces[::2]]
         separator, text = b"\t", b"".join(pieces)
     if text.endswith(b"\n\n") or not text.endswith(b"\n"):

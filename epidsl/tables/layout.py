@@ -12,6 +12,7 @@ import numpy as np
 
 from epidsl.errors import DataError
 from epidsl.tables.column import Positions
+from epidsl.tables.delimited import TextGrid
 from epidsl.tables.grid import Grid
 from epidsl.tables.numbers import is_missing, is_number
 from epidsl.tables.spelling import fold
@@ -100,6 +101,8 @@ class Page:
         grid = self.grid
         names = [""] * short_header + grid.row(first if header is None else header)
         rows = grid.filled[np.searchsorted(grid.filled, first) :]
+        if isinstance(grid, TextGrid) and len(grid.comments):
+            rows = rows[~np.isin(rows, grid.comments)]
         if header is not None and len(rows) and self._is_units(int(rows[0])):
             rows = rows[1:]
         last, least = len(rows), max(len(rows) - HEAD_ROWS, 0)

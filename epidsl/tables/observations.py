@@ -179,7 +179,7 @@ def _rows_of_data(table: Table, time: Sequence[int], value: int) -> Table:
             continue
         text = texts[code]
         if is_number(cells[value]) and not (
-            any(map(is_total, cells)) or text.startswith("# ") or tuple(cells) == table.names
+            any(map(is_total, cells)) or tuple(cells) == table.names
         ):
             fault = f"{quote(text)} is no time" if text else "the time is missing"
             raise table.error(

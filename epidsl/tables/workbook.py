@@ -77,6 +77,7 @@ class Workbook:
     def _grid(self, name: str) -> SheetGrid:
         failed = self._archive.inspect_sheet(name)
         sheet = self._book.get_sheet_by_name(name)
+        self._archive.check_span(name, sheet.height, sheet.width)  # An .xls was not inspected.
         top, left = sheet.start or (0, 0)
         cells = np.array(sheet.to_python() or [[""]], object)
         for (row, column), text in failed.items():

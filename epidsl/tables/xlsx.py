@@ -68,18 +68,21 @@ class Archive:
                 unaddressed += len(rows)
                 width = max(width, *(len(re.findall(_CELL + rb"\b", row)) for row in rows))
                 height = max(height, unaddressed, *(int(n or 0) for _, n in _ROW.findall(chunk)))
-            if height * width * _BYTES_PER_CELL > limits.WORKBOOK_UNPACKED_BYTES:
-                raise DataError(
-                    f"{self._title}, sheet {quote(name)}: its cells span {height:,} rows and"
-                    f" {width:,} columns or more, and the limit is"
-                    f" {limits.WORKBOOK_UNPACKED_BYTES // _BYTES_PER_CELL:,} cells. Clear any stray"
-                    " cell far from the table, or save the table as CSV."
-                )
+            self.check_span(name, height, width)
             for sign, pattern, prefix in ((b"<v>#", _ERROR, ""), (b"</f>", _UNCOMPUTED, "=")):
                 for column, row, text in pattern.findall(chunk) if sign in chunk else ():
                     place = (int(row) - 1, _column_number(column) - 1)
                     failed[place] = prefix + text.decode(errors="replace")
         return failed
+
+    def check_span(self, name: str, height: int, width: int) -> None:
+        most = limits.WORKBOOK_UNPACKED_BYTES // _BYTES_PER_CELL
+        if height * width > most:
+            raise DataError(
+                f"{self._title}, sheet {quote(name)}: its cells span {height:,} rows and"
+                f" {width:,} columns or more, and the limit is {most:,} cells. Clear any stray"
+                " cell far from the table, or save the table as CSV."
+            )
 
     def _find_sheets(self) -> dict[str, str]:
         parts = {name.lower().replace("\\", "/"): name for name in self._zip.namelist()}

@@ -21,6 +21,7 @@ def lines(text):
     [
         ("name,n / b,1 / a,2", "name", ("b", "a")),
         ("name,n / b,1 / a,2", None, ("b", "a")),
+        ("name / b / # left out / #1", "name", ("b", "#1")),
         ("name / NA / None / X", "Name", ("NA", "None", "X")),
         ("name / New York / Iowa", None, ("New York", "Iowa")),
         ("name / Zone 1 / Zone 2 / Zone 3", "name", ("Zone 1", "Zone 2", "Zone 3")),

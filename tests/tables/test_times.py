@@ -97,6 +97,8 @@ def test_mmwr_weeks_open_on_sunday_and_2014_has_53(saved):
         ("year,week ending,x\n2020,2020-03-07,1\n2020,2020-03-14,1\n", [6, 13]),
         ("date,day,x\n2020-03-02,1,1\n2020-03-03,2,1\n", [1, 2]),
         ("date,day,x\n2020-03-02,Monday,1\n2020-03-03,Tuesday,1\n", [1, 2]),
+        ("# t x\n0.0e+00 1.0e+00\n2.0e+00 1.0e+00\n", [0, 2]),
+        ("# t,x\n0,1\n2,1\n", [0, 2]),
         ("id,Time (days),x\n1,0.5,1\n2,7,1\n", [0.5, 7]),
         ("Period,x,Modified\n2021,1,2024-06-02\n2020,1,2024-06-02\n", [-60, 306]),
         ("since onset,x\n0,5\n2,5\n4,5\n", [0, 2, 4]),

@@ -1,6 +1,5 @@
 """The operations on arrays that are not loops over elements."""
 
-
 from epidsl_native.llvm.control import Variable, Variables, forever, overlapping, span, when
 from epidsl_native.llvm.routines import routine, shared
 from epidsl_native.llvm.values import (

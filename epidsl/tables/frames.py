@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -106,7 +107,7 @@ def _frame_of(data: Any, column: str | None, title: str) -> pd.DataFrame:
             f" not {type(data).__name__}."
         )
     names = [str(name) for name in data.data_vars]
-    found = [name for name in data.data_vars if name == column]
+    found: list[Hashable] = [name for name in data.data_vars if name == column]
     found = found or [name for name in data.data_vars if loose(str(name)) == loose(column or "")]
     if not found:
         raise DataError(

@@ -35,6 +35,8 @@ def address(array: NDArray[Any]) -> int:
 
 
 def core_count() -> int:
+    if (asked := os.environ.get("EPIDSL_THREADS", "")).isdecimal() and int(asked):
+        return int(asked)
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -189,8 +191,9 @@ class Crew:
             except BaseException as error:
                 errors.append(error)
 
-        claims_left = math.ceil((batch.members - batch.claimed) / self._claim_size)
-        helpers = [self._hire(batch, arrays) for _ in range(min(core_count() - 1, claims_left))]
+        # A helper should find at least as many members as have been started so far.
+        useful = math.ceil((batch.members - batch.claimed) / batch.claimed)
+        helpers = [self._hire(batch, arrays) for _ in range(min(core_count() - 1, useful))]
         threads = [threading.Thread(target=work, args=(helper,)) for helper in helpers]
         try:
             for thread in threads:

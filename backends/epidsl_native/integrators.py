@@ -114,7 +114,8 @@ class _CompiledSystem:
         writer.stage("rate", (s.rate, 0))
         writer.stage("next_stop", (s.next_stop, 0))
         writer.stage("guards", (s.guards, 0), (s.guard_rates, s.guards.size))
-        writer.stage("jump", (s.jump_state, 0), (s.jump_memory, padded))
+        if not s.is_smooth:
+            writer.stage("jump", (s.jump_state, 0), (s.jump_memory, padded))
         writer.recording_stage(s.outputs, (s.remembered, (FRAME, self._remembered)))
 
     def _measure_work(self) -> dict[str, int]:

@@ -14,7 +14,7 @@ import pytest
 from epidsl.errors import MissingExtraError
 from epidsl.ir import graph
 from epidsl.ir.problems import Function, Iteration
-from epidsl_native import backend, batches
+from epidsl_native import backend
 
 x = graph.placeholder("x")
 
@@ -26,7 +26,7 @@ def counting_to_x(limit=2**62):
 
 
 def test_members_of_unequal_length_on_many_threads(monkeypatch):
-    monkeypatch.setattr(batches, "core_count", lambda: 5)
+    monkeypatch.setenv("EPIDSL_THREADS", "5")
     targets = np.random.default_rng(0).integers(0, 3000, 5000).astype(float)
     (counts,) = counting_to_x(limit=2500)({x: targets})
     np.testing.assert_array_equal(counts, np.minimum(targets, 2500))

@@ -17,7 +17,6 @@ from epidsl_native.llvm.control import Variable, overlapping, span
 from epidsl_native.llvm.values import Int, Real, Reals, lane_max, lane_sum, pack, real, splat
 
 LANES = 8
-_MOST_PIECES = 4
 
 
 @dataclass(frozen=True)
@@ -63,11 +62,11 @@ class Nest:
         elif self.accumulation is not None and stride_of(lines[0]) == 0:
             self._reduce(self.accumulation, pointers, lines)
         else:
-            for piece in _pieces(lines):
-                self._map(pointers, [line[piece] for line in lines])
+            for piece, is_wide in _pieces(lines):
+                self._map(pointers, [line[piece] for line in lines], self.lanes if is_wide else 1)
 
-    def _map(self, pointers: Sequence[Reals], lines: list[Line]) -> None:
-        widest = self.lanes if stride_of(lines[0]) == 1 else 1
+    def _map(self, pointers: Sequence[Reals], lines: list[Line], lanes: int) -> None:
+        widest = lanes if stride_of(lines[0]) == 1 else 1
         length = len(lines[0])
         if self.accumulation is None:  # then writing an element twice does no harm
             lanes = min(widest, length)
@@ -141,10 +140,17 @@ def _merged(axes: list[list[Line]]) -> list[list[Line]]:
     return result
 
 
-def _pieces(lines: list[Line]) -> list[slice]:
-    """Cut a stencil's row at its edges, so that the middle needs no table of positions."""
-    uneven = [line for line in lines if stride_of(line) is None]
-    cuts = np.flatnonzero(np.any([np.diff(line) != 1 for line in uneven], axis=0)) + 1
-    if not uneven or len(cuts) >= _MOST_PIECES or len(lines[0]) < 2 * LANES:
-        return [slice(None)]
-    return list(itertools.starmap(slice, itertools.pairwise([0, *cuts.tolist(), None])))
+def _pieces(lines: list[Line]) -> list[tuple[slice, bool]]:
+    """A stencil's row as its edges, and its middle, which needs no table of positions.
+
+    Each piece comes with whether vectors are worth their code there.
+    """
+    length = len(lines[0])
+    if uneven := [line for line in lines if stride_of(line) is None]:
+        breaks = np.flatnonzero(np.any([np.diff(line) != 1 for line in uneven], axis=0)) + 1
+        runs = itertools.pairwise([0, *breaks.tolist(), length])
+        start, stop = max(runs, key=lambda run: run[1] - run[0])
+        if stop - start >= max(LANES, length / 2):
+            pieces = (0, start, False), (start, stop, True), (stop, length, False)
+            return [(slice(a, b), is_middle) for a, b, is_middle in pieces if a < b]
+    return [(slice(None), True)]

@@ -18,7 +18,7 @@ from epidsl_native.compiler.elementwise import as_flag, compute, is_inline
 from epidsl_native.compiler.loops import MAXIMUM, SUM, Accumulation, Nest
 from epidsl_native.compiler.storage import Buffer, Constants, Scratch
 from epidsl_native.compiler.views import VIEWS, View, dense, viewed
-from epidsl_native.llvm.control import Variable, when
+from epidsl_native.llvm.control import Variable, end_long_block, when
 from epidsl_native.llvm.values import Reals, Value, constant, real
 from epidsl_native.runtime import arrays
 
@@ -126,6 +126,7 @@ class _Writer:
         self._deliver(node, places)
 
     def _deliver(self, node: Node, places: list[Place]) -> None:
+        end_long_block(Constants.pointer)
         for buffer, offset in places:
             if node.shape:
                 self._move(self.views[node], dense(buffer, offset, node.shape))

@@ -7,7 +7,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from epidsl_native.llvm.text import assign, current, emit, fresh
-from epidsl_native.llvm.values import INT, Flag, Int, Reals, Value, constant, lesser, splat
+from epidsl_native.llvm.values import FLAG, INT, Flag, Int, Reals, Value, constant, lesser, splat
+
+_LONGEST_BLOCK = 400
 
 
 @contextmanager
@@ -64,6 +66,17 @@ def give(result: Any = None) -> None:
 def give_if(condition: Flag, result: Any = None) -> None:
     with when(condition):
         give(result)
+
+
+def end_long_block(pointer: Reals) -> None:
+    """LLVM's time grows with the square of a block's length.
+
+    This ends one with a branch that is never taken, on a pointer that is never null.
+    """
+    body = current()
+    if len(body.lines) > body.block_start + _LONGEST_BLOCK:
+        give_if(Value(FLAG, assign(f"icmp eq {pointer}, null")))
+        body.block_start = len(body.lines)
 
 
 class Variable:

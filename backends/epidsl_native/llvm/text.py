@@ -37,6 +37,7 @@ class Body:
         self.returns = returns
         self.entry: list[str] = []
         self.lines: list[str] = []
+        self.block_start = 0
         self.numbers = itertools.count()
 
 

@@ -74,11 +74,15 @@ def _step(run: Run) -> None:
         give_if(run.phase != Phase.STEPPING)
     run.attempts += 1
     is_stalled = ~(run.step_size > 8 * EPSILON * run.before + 1e-290)
-    with when(is_stalled & (run.follows_troughs == 0)):
+    # If time has passed, counting from a new origin may be all that it takes.
+    is_stuck = is_stalled & (run.before <= 1e4 * EPSILON * abs(run.origin) + 1e-280)
+    with when(is_stuck & (run.follows_troughs == 0)):
         finish(run, Status.STALLED)
         give()
-    with when(is_stalled | _is_crawling(run)):
-        run.follows_troughs, run.step_size = 0, 0.0
+    is_crawling = _is_crawling(run)
+    with when(is_stalled | is_crawling):
+        run.follows_troughs = select(is_stuck | is_crawling, 0, run.follows_troughs)
+        run.step_size = 0.0
         _restart(run)
         give()
     with when(accepted.value):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -74,13 +75,17 @@ class Model:
         Rt: bool = False,
         backend: str = "auto",
         client: Any = None,
+        store: str | os.PathLike[str] | None = None,
     ) -> xr.Dataset:
-        """Trajectories: with expected values, or `runs` random ones. `keep` names all to store."""
+        """Trajectories: with expected values, or `runs` random ones. `keep` names all to store.
+
+        With `store`, a `.zarr` path, the result is written there block by block, and is read lazily.
+        """
         shared = {"times": times, "keep": keep, "rtol": rtol, "Rt": Rt}
         if all(option is None for option in (runs, jumps, random)):
-            return self._run("simulate.simulate", backend, client, **shared)
+            return self._run("simulate.simulate", backend, client, store, **shared)
         chance = {"runs": runs, "seed": seed, "jumps": jumps, "random": random, "dt": dt}
-        return self._run("ensembles.ensemble", backend, client, **shared, **chance)
+        return self._run("ensembles.ensemble", backend, client, store, **shared, **chance)
 
     def equilibria(self, *, backend: str = "auto", client: Any = None) -> xr.Dataset:
         """All steady states without negative counts, stable or not, by rising infection."""
@@ -234,7 +239,7 @@ class Model:
         return differentiable(self._workspace, self._batch, analysis, options)
 
     def show(self, form: str = "text") -> str:
-        """The equations and formulas as `"text"` or `"latex"`; the diagram as `"svg"`, `"dot"` or `"tikz"`."""
+        """The formulas as `"text"` or `"latex"`; the diagram as `"svg"`, `"dot"` or `"tikz"`."""
         from epidsl.views.show import show
 
         return show(self._study("auto"), form)
@@ -258,9 +263,15 @@ class Model:
     def _study(self, backend: str) -> Study:
         return Study(self._workspace, self._batch, backend)
 
-    def _run(self, entry: str, backend: str, client: Any, /, **options: Any) -> xr.Dataset:
+    def _run(
+        self, entry: str, backend: str, client: Any, store: Any = None, /, **options: Any
+    ) -> xr.Dataset:
         module, _, name = entry.rpartition(".")
         analysis = getattr(importlib.import_module(f"epidsl.analysis.{module}"), name)
+        if store is not None:
+            from epidsl.analysis.streaming import stream
+
+            return stream(store, client, analysis, self._study(backend), options)
         if client is None:
             return analysis(self._study(backend), **options)
         from epidsl.analysis.cluster import spread

@@ -81,7 +81,7 @@ def kept_names(study: Study, keep: Any) -> tuple[str, ...]:
     for name in keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]:
         if (meant := known_name(name, results)) is None:
             raise EpiError(
-                f"`keep` names `{name}`, which is no state, `let` or named flow. {suggestion(name, results)}"
+                f"`{name}` is no state, `let` or named flow. {suggestion(name, results)}"
             )
         names.append(meant)
     if not names:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
@@ -22,7 +22,7 @@ from epidsl.ir.node import Node, dependents, ordered
 from epidsl.ir.problems import Function, Iteration, System
 from epidsl.ir.unroll import operation_count
 from epidsl.results import FORMAT_VERSION
-from epidsl.results.batches import SCENARIO, Batch
+from epidsl.results.batches import MEMBER, SCENARIO, Batch
 from epidsl.results.datasets import Field, dataset
 
 if TYPE_CHECKING:
@@ -75,7 +75,14 @@ class Study:
         """Settle `auto` for a job that costs `evaluations` of the model's rates for each member."""
         if self._backend is None:
             nodes, operations = self.build("size", self._size)
-            job = Job(kind, nodes, operations, members or self.size, evaluations, problems)
+            job = Job(
+                kind,
+                nodes,
+                operations,
+                members or math.prod(self.batch.shape),
+                evaluations,
+                problems,
+            )
             self._backend = cheapest_backend(job, self._inside_jax)
 
     @property
@@ -169,16 +176,24 @@ class Study:
             raise EpiError(
                 f"`{clash[0]}` is both a dimension of the batch and a part of the result."
             )
-        outer = tuple(batch.axes)
+        outer = tuple(batch.axes) if batch.part is None else (MEMBER,)
         fields = {
             name: Field(outer + f.dims, self._unflattened(f.data), f.attrs)
             for name, f in fields.items()
         }
-        coords = self._batch_coordinates(fields) | coords
+        coords = (self.batch_coordinates(fields) if batch.part is None else {}) | coords
         coords |= self.labels.coordinates_for(
             {d for f in (*fields.values(), *coords.values()) for d in f.dims}
         )
         return dataset(fields, coords, self.provenance(analysis) | dict(attrs or {}))
+
+    def warn_of_failures(self, failures: Mapping[int, object]) -> None:
+        if failures:
+            first = min(failures)
+            warn(
+                f"{len(failures):,} of {self.size:,} members failed and are NaN; `status` says why. "
+                f"At {self.batch.describe(first)}: {failures[first]}"
+            )
 
     def provenance(self, analysis: str) -> dict[str, Any]:
         attrs = {
@@ -202,19 +217,15 @@ class Study:
     def _unflattened(self, data: Any) -> Any:
         if len(data) != self.size:
             data = np.repeat(data, self.size, axis=0)
-        return data.reshape(self.batch.shape + data.shape[1:])
+        return data if self.batch.part else data.reshape(self.batch.shape + data.shape[1:])
 
     def _status(self, failures: Mapping[int, EpiError]) -> Field:
         status = np.empty(self.size, dtype=object)
         status.fill("ok")
         for member, error in failures.items():
             status[member] = str(error)
-        if failures:
-            first = min(failures)
-            warn(
-                f"{len(failures):,} of {self.size:,} members failed and are NaN; `status` says why. "
-                f"At {self.batch.describe(first)}: {failures[first]}"
-            )
+        if self.batch.part is None:
+            self.warn_of_failures(failures)
         return Field((), status, {"long_name": "ok, or why the member failed"})
 
     def _displaced(self, present: set[str]) -> dict[str, Field]:
@@ -229,7 +240,7 @@ class Study:
                     found[name] = self.field(name, (), self.evaluate(function, self.values)[0])
         return found
 
-    def _batch_coordinates(self, fields: Mapping[str, Field]) -> dict[str, Field]:
+    def batch_coordinates(self, fields: Container[Hashable]) -> dict[str, Field]:
         coords = {
             dim: Field((dim,), axis.labels, self.labels.attrs.get(dim, {}))
             for dim, axis in self.batch.axes.items()

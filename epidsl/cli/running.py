@@ -16,6 +16,8 @@ from epidsl.cli import say
 from epidsl.cli.values import ModelFile, Scenario, Set, names, prepared
 from epidsl.errors import EpiError
 
+_LARGEST_SUMMARISED = 200_000_000
+
 
 def _shared_options(
     model_file: ModelFile,
@@ -45,7 +47,7 @@ def _shared_options(
             "--output",
             "-o",
             metavar="FILE",
-            help="Save as .nc .csv .json .zarr .png .svg .pdf .gif or .html.",
+            help="Save as .nc .csv .json .zarr .png .svg .pdf .gif .html.",
         ),
     ] = None,
     plot: Annotated[
@@ -59,7 +61,7 @@ def _shared_options(
 
 
 def analysis_command(analysis: Callable[..., Any]) -> Callable[..., None]:
-    """A command from `analysis(model, engine, its own options)`, where `engine` has backend and client."""
+    """A command from `analysis(model, engine, own options)`. `engine` has the backend and client."""
     first, *shared = inspect.signature(_shared_options, eval_str=True).parameters.values()
     own = list(inspect.signature(analysis, eval_str=True).parameters.values())[2:]
 
@@ -92,8 +94,17 @@ def _run(
 
     paths = [check_destination(path) for path in outputs or ()]
     model = prepared(model_file, scenario, values, sweep)
+    stores = [path for path in paths if path.suffix.lower() == ".zarr" and name == "simulate"]
+    streamed = {"store": stores[0]} if stores else {}
     with _cluster(workers, scheduler) as client, _progress_bars(name):
-        result = analyse(model, backend=backend, client=client)
+        result = analyse(model, backend=backend, client=client, **streamed)
+    if stores:
+        paths.remove(stores[0])
+        say(f"Saved {stores[0]}")
+        if result.nbytes > _LARGEST_SUMMARISED and not paths and not as_json:
+            print(f"The result takes {result.nbytes / 1e9:.3g} GB, which is too much to summarise.")
+            return
+        result.load()
     looks = {
         key: value for key, value in {"names": names(plot), "geojson": geojson}.items() if value
     }

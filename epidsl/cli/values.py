@@ -98,9 +98,7 @@ def _grid(name: str, text: str) -> Any:
         )
     parts = text.split(":")
     if len(parts) < 3 or parts[3:] not in ([], ["log"]) or not parts[2].isdecimal():
-        raise EpiError(
-            f"--sweep needs {name}=LOW:HIGH:COUNT, with :log after it if you like, or {name}=A,B,C; not `{text}`."
-        )
+        raise EpiError(f"--sweep needs {name}=LOW:HIGH:COUNT[:log] or {name}=A,B,C, not `{text}`.")
     low, high, count = number(name, parts[0]), number(name, parts[1]), int(parts[2][:20])
     if not 1 <= count <= limits.BATCH_MEMBERS:
         raise EpiError(f"The sweep of `{name}` needs from 1 to {limits.BATCH_MEMBERS:,} values.")

@@ -78,9 +78,10 @@ class System:
     In `outputs` only, the input `recalled` is what `remembered` was at the previous output time, and
     0 at the first.
 
-    The error allowed in each state is `rtol * (abs(state) + floor)`. Where `multiplies` is true,
-    a count can grow back from a tiny value, so its floor drops to `TROUGH` once it has left 0. If that
-    stalls the solver, the floors go back up for the stretch, and it goes on.
+    The error allowed in each state is `rtol * (abs(state) + floor)`. Where `multiplies` is true, a
+    count can grow back from a tiny value, so its floor drops to `TROUGH` once it has left 0, or at the
+    latest when it passes `1e-20 * floor` or falls. If that stalls the solver, the floors go back up
+    for the stretch, and it goes on.
     """
 
     time: Node

@@ -18,6 +18,8 @@ from epidsl.ir.expressions import Array
 SCENARIO = "<scenario>"
 """The setting that holds the scenario's number. No parameter can have this name."""
 
+MEMBER = "<member>"
+
 
 @dataclass(frozen=True, eq=False)
 class Axis:
@@ -35,18 +37,26 @@ class Setting:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Members are numbered through the grid of `axes`, the last axis fastest."""
+    """Members are numbered through the grid of `axes`, the last axis fastest.
+
+    With `part`, the batch is just those members of the grid, and its results run along `MEMBER`.
+    """
 
     settings: Mapping[str, Setting] = field(default_factory=dict)
     axes: Mapping[str, Axis] = field(default_factory=dict)
+    part: range | None = None
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(axis.length for axis in self.axes.values())
 
     @property
+    def members(self) -> range:
+        return range(math.prod(self.shape)) if self.part is None else self.part
+
+    @property
     def size(self) -> int:
-        return math.prod(self.shape)
+        return len(self.members)
 
     def updated(self, settings: Mapping[str, Setting], axes: Mapping[str, Axis]) -> Batch:
         """With these settings. An axis that no setting uses any more is dropped."""
@@ -58,9 +68,9 @@ class Batch:
         for dim, axis in axes.items():
             merged[dim] = shared_axis(dim, merged.get(dim), axis)
         batch = Batch({**kept, **settings}, merged)
-        if batch.size > limits.BATCH_MEMBERS:
+        if (size := math.prod(batch.shape)) > limits.BATCH_MEMBERS:
             raise EpiError(
-                f"This batch has {batch.size:,} members, and the limit is "
+                f"This batch has {size:,} members, and the limit is "
                 f"{limits.BATCH_MEMBERS:,}. Sweep fewer values."
             )
         return batch
@@ -70,7 +80,8 @@ class Batch:
         setting = self.settings[name]
         if not setting.dims:
             return setting.values
-        at = np.unravel_index(np.arange(*members.indices(self.size)), self.shape)
+        chosen = self.members[members]
+        at = np.unravel_index(np.arange(chosen.start, chosen.stop), self.shape)
         by_dim = dict(zip(self.axes, at, strict=True))
         return setting.values[tuple(by_dim[dim] for dim in setting.dims)]
 
@@ -78,7 +89,7 @@ class Batch:
         """A member by its coordinates, as in `beta = 0.3, draw 7`."""
         parts = []
         for (dim, axis), at in zip(
-            self.axes.items(), np.unravel_index(member, self.shape), strict=True
+            self.axes.items(), np.unravel_index(self.members[member], self.shape), strict=True
         ):
             label = None if axis.labels is None else axis.labels[at]
             label = f"{label:.6g}" if isinstance(label, float) else label

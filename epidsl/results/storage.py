@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import json
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -66,9 +67,14 @@ def _read_netcdf(path: Path) -> xr.Dataset | xr.DataTree:
     return tree if tree.children or tree.attrs.get("analysis") == "solve" else tree.to_dataset()
 
 
-def _read_zarr(path: Path) -> xr.Dataset:
+def _read_zarr(path: Path) -> xr.Dataset | xr.DataTree:
     require("zarr", "dask", "Reading .zarr")
-    result = xr.open_zarr(path, decode_timedelta=False, consolidated=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of the journal in an unfinished store
+        tree = xr.open_datatree(
+            path, engine="zarr", chunks={}, decode_timedelta=False, consolidated=False
+        )
+    result = tree if tree.children else tree.to_dataset()
     if not result.attrs.get("complete", 1):
         raise DataError(
             f"{path}: this run was interrupted. Run the same command again to finish it."

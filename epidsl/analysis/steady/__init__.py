@@ -5,12 +5,15 @@ from epidsl.analysis.steady.diagram import origins
 from epidsl.analysis.steady.disease_free import DiseaseFree, find_disease_free
 from epidsl.analysis.steady.problem import SteadyProblem, steady_problem
 from epidsl.analysis.steady.roots import root_finder
+from epidsl.analysis.steady.search import SteadyStates, find_steady_states
 from epidsl.analysis.steady.stability import growth_rates
 
 __all__ = [
     "DiseaseFree",
     "SteadyProblem",
+    "SteadyStates",
     "find_disease_free",
+    "find_steady_states",
     "growth_rates",
     "origins",
     "require_autonomous",

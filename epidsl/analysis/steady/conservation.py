@@ -15,7 +15,7 @@ from epidsl.analysis.study import Study
 from epidsl.backend import Values, member_count, select_members
 from epidsl.ir import graph
 from epidsl.ir.expressions import Array
-from epidsl.ir.graph import apply, where
+from epidsl.ir.graph import apply
 from epidsl.ir.problems import Function
 from epidsl.ir.vectorize import vectorize
 
@@ -51,18 +51,12 @@ def _probe(problem: SteadyProblem) -> tuple[Function, Mask]:
     shares = random.uniform(0.1, 0.9, (_PROBES, size))
     shares[-1] *= np.where(problem.infected, 1e-6, 1.0)
     shares[-2] *= np.where(problem.infected, 1.0, 0.05)
-    low, high, scale = (x[None, :] for x in (problem.low, problem.high, problem.first_scale))
-    points = where(
-        low > -np.inf,
-        low + shares * scale,
-        where(high < np.inf, high - shares * scale, (2.5 * shares - 0.5) * scale),
-    )
+    points = graph.stack([problem.spread(graph.const(row)) for row in shares])
     effects = problem.slopes * problem.first_scale[None, :]
     graphs = [apply("finite", x) for x in (effects, problem.rate, problem.turnover)]
     outputs = (*vectorize(graphs, {problem.unknown: points}), problem.first_scale, problem.start)
     may_idle = ~problem.infected & ~tested(problem.rate, problem.unknown)
-    sizes = tuple(graph.const(output) for output in outputs)
-    return Function(sizes), may_idle & (not problem.disease_free)
+    return Function(outputs), may_idle & (not problem.disease_free)
 
 
 def _held(

@@ -53,7 +53,7 @@ def populations(equations: Equations) -> Positions:
 
 
 def origins(equations: Equations) -> tuple[Positions, Positions]:
-    """Pairs of an infected element and an uninfected one that its cases came from, by the shortest way."""
+    """Pairs of an infected element and the nearest uninfected ones that its cases came from."""
     infected, named = equations.infected, equations.program.infections
     arrows = arrows_of(equations)
     came_from: dict[int, dict[int, None]] = defaultdict(dict)

@@ -76,6 +76,19 @@ class SteadyProblem:
         options = {"jacobian": self.jacobian, "terms": self.turnover} | options
         return root_finder(self.unknown, self.residual, start, *bounds, **options)
 
+    def sizes(self, first_scale: Array, unknown: Array) -> Array:
+        """`scale` on the host."""
+        groups = np.unique(self.populations, return_inverse=True)[1]
+        totals = np.abs(unknown) @ (groups[:, None] == np.arange(groups.max(initial=0) + 1))
+        return np.fmax(first_scale, totals[..., groups])
+
+    def spread(self, shares: Node) -> Node:
+        """Points within the bounds, from shares between 0 and 1 of each unknown's scale."""
+        lengths = shares * self.first_scale
+        unbounded = 2.5 * lengths - 0.5 * self.first_scale
+        below_high = where(self.high < math.inf, self.high - lengths, unbounded)
+        return where(self.low > -math.inf, self.low + lengths, below_high)
+
     def label(self, unknown: int) -> str:
         return self.equations.label(int(self.positions[unknown]))
 
@@ -111,22 +124,19 @@ class SteadyProblem:
         return where(self.idle[:, None], 0.0, self.slopes) - self.pace * self.laws
 
     @cached_property
+    def inflow(self) -> Node:
+        return self._traffic("source")
+
+    @cached_property
+    def outflow(self) -> Node:
+        return self._traffic("target")
+
+    @cached_property
     def turnover(self) -> Node:
         """All that flows into and out of each unknown: what its rate should be small against."""
-        equations = self.equations
         if self.period is not None:
             return apply("abs", self.unknown) / self.period
-        through = graph.zeros(equations.state.shape)
-        for unused in ("source", "target"):
-            ends = [
-                (
-                    dataclasses.replace(a, flow=dataclasses.replace(a.flow, **{unused: None})),
-                    a.total,
-                )
-                for a in equations.arrows
-            ]
-            through += apply("abs", equations.change(ends))
-        return self._on_unknowns(through)
+        return self.inflow + self.outflow
 
     @cached_property
     def low(self) -> Node:
@@ -168,6 +178,14 @@ class SteadyProblem:
     @cached_property
     def _groups(self) -> diagram.Positions:
         return diagram.populations(self.equations)
+
+    def _traffic(self, other_end: str) -> Node:
+        """The sizes of the flows at one of their ends, added up."""
+        halves = []
+        for arrow in diagram.arrows_of(self.equations):
+            flow = dataclasses.replace(arrow.flow, **{other_end: None})  # type: ignore[arg-type]
+            halves.append((dataclasses.replace(arrow, flow=flow), apply("abs", arrow.total)))
+        return self._on_unknowns(apply("abs", self.equations.change(halves)))
 
     def _totals(self, vector: Node, groups: diagram.Positions) -> Node:
         sums = graph.scatter(apply("abs", vector), groups, int(self._groups.max()) + 1)

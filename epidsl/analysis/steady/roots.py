@@ -28,6 +28,8 @@ NEGLIGIBLE = 1e-18
 RUNAWAY = 1e30
 """The multiple of its first scale at which an unknown counts as growing without bound."""
 
+_MOST_NEWTON_STEPS = 60
+
 
 def root_finder(
     unknown: Node,
@@ -67,8 +69,8 @@ def root_finder(
 class Method:
     """The parts of a step on either side of the linear solve, as graphs of `unknown` and `state`.
 
-    The state is the point, the last move, `h`, the longest move allowed, and the outcome: 1 at a
-    root, -1 on giving up.
+    The state is the point, the last move, the count of steps, `h`, the longest move allowed, and the
+    outcome: 1 at a root, -1 on giving up.
     """
 
     unknown: Node
@@ -82,13 +84,13 @@ class Method:
 
     @cached_property
     def state(self) -> Node:
-        return graph.placeholder("search", (2 * self.unknown.size + 3,))
+        return graph.placeholder("search", (2 * self.unknown.size + 4,))
 
     @cached_property
     def initial(self) -> Node:
         shape = self.unknown.shape
         inside = minimum(maximum(graph.broadcast(self.start, shape), self.low), self.high)
-        return graph.concat([inside, graph.zeros(shape), self.first_step, 4.0, 0.0])
+        return graph.concat([inside, graph.zeros(shape), 0.0, self.first_step, 4.0, 0.0])
 
     @property
     def finished(self) -> Node:
@@ -149,17 +151,20 @@ class Method:
         point = self._inside(x + move, where(is_newton * (length > 1e-3), 0.03, 1e-4))
 
         first = graph.substitute([graph.const(self.scale)], {x: self.initial[: x.size]})[0]
+        steps = self.state[-4] + 1
+        is_stuck = graph.smallest(apply("abs", point - x) <= TOLERANCE * apply("abs", x))
         is_lost = maximum(
             largest(apply("abs", x) > RUNAWAY * first),
-            is_newton * (1 - is_finite) * (last_length <= 0),
+            is_newton * maximum(is_stuck, steps >= _MOST_NEWTON_STEPS),
         )
         moved = where(is_finite, point - x, 0.5 * last)
         outcome = where(is_root, 1.0, -is_lost)
-        return graph.concat([point, moved, where(is_newton, h, next_h), radius, outcome])
+        return graph.concat([point, moved, steps, where(is_newton, h, next_h), radius, outcome])
 
     @property
     def _h(self) -> Node:
-        return graph.const(math.inf) if self.first_step is math.inf else self.state[-3]
+        is_newton = graph.number(graph.const(self.first_step)) == math.inf
+        return graph.const(math.inf) if is_newton else self.state[-3]
 
     @cached_property
     def _floor(self) -> Node:

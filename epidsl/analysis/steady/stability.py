@@ -10,12 +10,15 @@ from numpy.typing import NDArray
 from epidsl.analysis.steady.conservation import unpacked
 from epidsl.analysis.steady.problem import SteadyProblem
 from epidsl.analysis.study import Study
-from epidsl.backend import Values
+from epidsl.backend import Values, select_members
 from epidsl.ir import graph
+from epidsl.ir.derivatives import jacobian
 from epidsl.ir.expressions import Array
+from epidsl.ir.node import Node, dependents, ordered
 from epidsl.ir.problems import Function
 
 _ROUNDING = 1e-14
+_BLOCK_NUMBERS = 4_000_000
 
 
 def growth_rates(
@@ -25,16 +28,38 @@ def growth_rates(
 
     `held` has as many rows, or one. A rate that is 0 to rounding is given as 0.
     """
+    return leading(eigenvalues(study, problem, values, unknown, held))
 
-    def make() -> Function:
-        return Function(
-            (problem.slopes, graph.const(0.0) if problem.period is None else problem.period)
-        )
 
-    function = study.build(("slopes", problem), make)
-    slopes, period = study.evaluate(function, {**values, problem.unknown: unknown})
-    slopes = np.broadcast_to(slopes, (len(unknown), *slopes.shape[1:]))
-    return leading(exponents(spectra(slopes, held), period))
+def eigenvalues(
+    study: Study, problem: SteadyProblem, values: Values, unknown: Array, held: Array
+) -> NDArray[np.complex128]:
+    """At each row of `unknown`, the rates at which small disturbances grow and turn."""
+    function = study.build(("slopes", problem), lambda: _linearised(problem))
+    block = max(1, _BLOCK_NUMBERS // max(problem.size, 1) ** 2)
+    found = np.empty(unknown.shape, np.complex128)
+    values = {**values, problem.unknown: unknown, problem.held: np.atleast_2d(held)}
+    values = {n: x[0] if x.ndim > n.ndim and len(x) == 1 else x for n, x in values.items()}
+    for first in range(0, len(unknown) if problem.size else 0, block):
+        some = select_members(values, rows := slice(first, first + block))
+        slopes, period = study.evaluate(function, some)
+        slopes = np.broadcast_to(slopes, (len(found[rows]), *slopes.shape[1:]))
+        found[rows] = exponents(spectra(slopes, some[problem.held]), period)
+    return found
+
+
+def _linearised(problem: SteadyProblem) -> Function:
+    """A power such as `I^0.9` is taken just above 0, where its slope is huge and not missing."""
+    varying = dependents([problem.rate], [problem.unknown])
+    shifted: dict[Node, Node] = {}
+    for node in ordered([problem.rate]):
+        args = [shifted[arg] for arg in node.args]
+        if node.op in ("pow", "sqrt") and node.args[0] in varying:
+            args[0] = args[0] + 1e-200
+        shifted[node] = graph.rebuild(node, args)
+    rate = shifted[problem.rate]
+    slopes = problem.slopes if rate is problem.rate else jacobian(rate, problem.unknown)
+    return Function((slopes, graph.const(0.0) if problem.period is None else problem.period))
 
 
 def spectra(slopes: Array, held: Array) -> NDArray[np.complex128]:

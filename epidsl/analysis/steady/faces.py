@@ -1,0 +1,128 @@
+"""The faces of the state space: the sets of species and strains that can be present together.
+
+A compartment can be other than 0 at a steady state only if something flows into it or nothing flows
+out, and must be if something flows in. The faces are the sets for which that holds, found by adding
+one compartment at a time. A variable multiplies them by each end of its range that it cannot leave.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from epidsl.analysis.steady.diagram import Mask
+from epidsl.analysis.steady.problem import SteadyProblem
+from epidsl.analysis.study import Study
+from epidsl.backend import Values
+from epidsl.ir import graph
+from epidsl.ir.expressions import Array
+from epidsl.ir.graph import where
+from epidsl.ir.node import Node
+from epidsl.ir.problems import Function
+
+FREE, LOW, HIGH = 0.0, -1.0, 1.0
+"""What a face says of each unknown."""
+
+
+@dataclass(frozen=True, eq=False)
+class Faces:
+    """`pins` has a row for each face. Unknowns that vanish together share a number above 0 in
+    `blocks`. `walls` marks the lower and the upper bounds that a variable cannot leave.
+    """
+
+    pins: Array
+    blocks: Array
+    walls: Array
+    complete: bool
+
+    def smallest_with(self, pins: Array) -> Array:
+        """For each row, the smallest face that holds the points with those pins."""
+        fits = ((self.pins == FREE) | (self.pins == pins[:, None, :])).all(axis=2)
+        pinned = np.where(fits, (self.pins != FREE).sum(axis=1), -1)
+        return np.where(fits.any(axis=1)[:, None], self.pins[pinned.argmax(axis=1)], FREE)
+
+
+def pins_of(unknown: Array, low: Array, high: Array) -> Array:
+    return np.where(unknown <= low, LOW, np.where(unknown >= high, HIGH, FREE))
+
+
+def find_faces(
+    study: Study, problem: SteadyProblem, values: Values, kept: Mask, most: int
+) -> Faces:
+    """For the values of one member. The unknowns in `kept` carry a conserved total."""
+    function, given = study.build(("traffic", problem), lambda: _traffic(problem))
+
+    def traffic(pins: Array) -> list[Array]:
+        outputs = study.evaluate(function, {**values, given: pins})
+        return [np.broadcast_to(output != 0, pins.shape) for output in outputs]
+
+    def settled(supports: Mask) -> Mask:
+        for is_growing in (True, False):
+            while True:
+                fed, drained, *_ = traffic(np.where(supports, FREE, LOW))
+                new = supports | fed if is_growing else supports & (fed | ~drained | always)
+                if (new == supports).all():
+                    break
+                supports = _distinct(new)
+        return supports
+
+    healthy = ~problem.infected
+    always = ~problem.is_count | kept
+    always |= healthy & ~traffic(np.where(healthy, FREE, LOW)[None])[1][0]
+    latest = settled(np.stack([always, always | healthy, np.ones_like(always)]))
+    found = {row.tobytes(): row for row in latest}
+    while len(found) <= most:
+        face, added = np.nonzero(~latest)
+        if not face.size:
+            break
+        seeds = latest[face]
+        seeds[np.arange(face.size), added] = True
+        new = {key: row for row in settled(seeds) if (key := row.tobytes()) not in found}
+        if not new:
+            break
+        found |= new
+        latest = np.array(list(new.values()))
+    supports = np.array(list(found.values()))
+
+    variables, walls = np.flatnonzero(~problem.is_count), np.zeros((2, problem.size))
+    ends = np.zeros((2, variables.size, problem.size))
+    ends[:, np.arange(variables.size), variables] = [[LOW], [HIGH]]
+    for wall, pins, bounded in zip(walls, ends, (3, 4), strict=True):
+        if variables.size:
+            outputs = traffic(pins)
+            wall[variables] = (outputs[bounded] & ~outputs[2])[np.arange(len(pins)), variables]
+    options = [[FREE, *np.array([LOW, HIGH])[walls[:, v] != 0]] for v in variables]
+    count = len(supports) * np.prod([float(len(option)) for option in options])
+    choices = list(itertools.islice(itertools.product(*options), most))
+    if count > most:  # the corners matter most
+        corners = [tuple(o[min(k, len(o) - 1)] for o in options) for k in (0, 1, 2)]
+        choices = list(dict.fromkeys(corners + choices))
+    rows = np.tile(np.where(supports, FREE, LOW), (len(choices), 1))
+    rows[:, variables] = np.repeat(np.array(choices), len(supports), axis=0)
+    return Faces(rows[:most], _blocks(problem, supports), walls, count <= most)
+
+
+def _distinct(rows: Mask) -> Mask:
+    return np.array(list({row.tobytes(): row for row in rows}.values()))
+
+
+def _blocks(problem: SteadyProblem, supports: Mask) -> Array:
+    """The infected apart from the rest, since those who have recovered only follow them."""
+    numbers: dict[bytes, int] = {}
+    kinds = np.array([numbers.setdefault(c.tobytes(), len(numbers) + 1) for c in supports.T])
+    follows = ~problem.infected & np.isin(kinds, kinds[problem.infected])
+    return np.where(supports.all(axis=0) | follows, 0.0, kinds)
+
+
+def _traffic(problem: SteadyProblem) -> tuple[Function, Node]:
+    """What flows in and out, and the rate, at an unremarkable point of a face."""
+    pins = graph.placeholder("pins", (problem.size,))
+    shares = np.random.default_rng(1).uniform(0.05, 0.45, problem.size)
+    low, high = problem.low, problem.high
+    inside = problem.spread(graph.const(shares))
+    point = where(pins < 0, low, where(pins > 0, high, inside))
+    fed = problem.inflow + graph.maximum(problem.rate, 0.0)
+    outputs = [fed, problem.outflow, problem.rate, low > -np.inf, high < np.inf]
+    return Function(tuple(graph.substitute(outputs, {problem.unknown: point}))), pins

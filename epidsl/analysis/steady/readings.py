@@ -1,0 +1,45 @@
+"""From the unknown of a steady state to what results show."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from epidsl.analysis.steady.problem import SteadyProblem
+from epidsl.analysis.study import Study
+from epidsl.backend import Values
+from epidsl.ir import graph
+from epidsl.ir.expressions import Array
+from epidsl.ir.graph import apply, where
+from epidsl.ir.node import Node, dependents
+from epidsl.ir.problems import Function
+
+
+def whole_states(
+    study: Study, problem: SteadyProblem, values: Values, unknown: Array, growing: bool = True
+) -> Array:
+    """The whole state at each row of `unknown`. What keeps collecting is infinite, if `growing`.
+
+    `values` includes `held`.
+    """
+    function = study.build(("whole states", problem), lambda: _whole(problem))
+    state, rate = study.evaluate(function, {**values, problem.unknown: unknown})
+    state = np.where(rate != 0, np.copysign(np.inf, rate), state) if growing else state
+    return np.broadcast_to(state, (len(unknown), state.shape[1]))
+
+
+def lasting_results(problem: SteadyProblem) -> dict[str, Node]:
+    """The user's names that have a value at a steady state, as graphs of the unknown."""
+    equations = problem.equations
+    passing = [s.of(equations.state) for s in equations.slots if problem.collectors[s.span].all()]
+    sources = [*passing, equations.time, equations.recalled]
+    unsettled = dependents(equations.results.values(), sources)
+    results = {name: node for name, node in equations.results.items() if node not in unsettled}
+    return dict(zip(results, problem.at(results.values()), strict=True))
+
+
+def _whole(problem: SteadyProblem) -> Function:
+    size = problem.equations.state.size
+    collects = problem.collectors + graph.scatter(problem.idle, problem.positions, size)
+    (rate,) = problem.at([problem.change])
+    is_moving = apply("abs", rate) > 1e-12 * apply("abs", problem.state) * problem.pace
+    return Function((problem.state, where(collects * is_moving, rate, 0.0)))

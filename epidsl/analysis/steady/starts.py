@@ -1,0 +1,157 @@
+"""Where the search for steady states sets out from."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from epidsl.analysis.steady.deflation import AVOIDED
+from epidsl.analysis.steady.diagram import Mask, Positions
+from epidsl.analysis.steady.faces import FREE, Faces, pins_of
+from epidsl.analysis.steady.problem import SteadyProblem
+from epidsl.ir.expressions import Array
+
+_OFFSETS = (0.02, -0.02, 0.5, -0.5)
+_INVADERS = (1e-8, 1e-3)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """For each member and unknown: the initial value, the scale and the bounds."""
+
+    start: Array
+    scale: Array
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Starts:
+    """One row for each search. `plain` ones are drawn to the edges of their face like any other root."""
+
+    member: Positions
+    point: Array
+    pins: Array
+    flowing: Mask
+    plain: Mask
+    avoid: Array
+
+    @staticmethod
+    def of(
+        member: Positions,
+        point: Array,
+        pins: Array,
+        flowing: Mask | bool = False,
+        plain: Mask | bool = False,
+        avoid: Array | None = None,
+    ) -> Starts:
+        if avoid is None:
+            avoid = np.full((len(member), AVOIDED, point.shape[1]), np.nan)
+        flags = (np.broadcast_to(flag, member.shape) for flag in (flowing, plain))
+        return Starts(member, point, pins, *flags, avoid)  # type: ignore[call-arg]
+
+    @staticmethod
+    def joined(parts: Sequence[Starts]) -> Starts:
+        names = [field.name for field in dataclasses.fields(Starts)]
+        return Starts(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """Makes starts. They are the same for every member, up to its scales, and for every call."""
+
+    problem: SteadyProblem
+    faces: Faces
+    frame: Frame
+
+    def first(self, count: int) -> Starts:
+        """On each face, the initial state for both methods, and `count` others."""
+        members = np.arange(len(self.frame.start))
+        member, pins = self._on_all_faces(members, 1)
+        start, scale = self.frame.start[member], self.frame.scale[member]
+        low, high = self.frame.low[member], self.frame.high[member]
+        margin = np.where(self.problem.is_count, 1e-4, 0.05) * scale
+        point = np.where(start <= low, low + margin, np.where(start >= high, high - margin, start))
+        own = [Starts.of(member, point, pins, flowing) for flowing in (True, False)]
+        return Starts.joined([*own, self.scattered(members, self.frame.scale, count, 0)])
+
+    def scattered(self, members: Positions, scale: Array, count: int, seed: int) -> Starts:
+        """Counts of any order of magnitude, in populations of about the size `scale`."""
+        problem, faces, size = self.problem, len(self.faces.pins), self.problem.size
+        member, pins = self._on_all_faces(members, count)
+        random = np.random.default_rng(seed)
+        rank = np.tile(np.arange(count), faces)
+        level = ((rank + random.random(rank.size)) / max(count, 1))[:, None]
+        even = random.random((rank.size, size))
+        wide = 10.0 ** random.uniform(-1, 1, (rank.size, size))
+        others = (problem.populations == problem.populations[:, None]).sum(axis=1)
+        shares = np.where(problem.infected, 10.0 ** (-5 * level**2) * wide**0.5, 2 * even) / others
+        shares *= np.where(rank[:, None] % 4 == 2, wide**2, 1.0)
+        shares = np.where(problem.is_count, shares, even * np.where(rank % 2, wide.T**2, 2).T)
+        signs = np.where(rank[:, None] % 4 < 2, 1.0, random.choice([-1.0, 1.0], even.shape))
+        shares, even, signs = (np.tile(x, (len(members), 1)) for x in (shares, even, signs))
+        low, high = self.frame.low[member], self.frame.high[member]
+        lengths = np.where(np.isfinite(high - low), even, shares) * scale[member]
+        point = np.where(np.isfinite(high), high - lengths, signs * lengths)
+        point = np.where(np.isfinite(low), low + lengths, point)
+        rank = np.tile(rank, len(members))
+        return Starts.of(member, point, pins, flowing=rank % 16 == 1, plain=rank % 4 == 3)
+
+    def around(
+        self, member: Positions, roots: Array, soft: Array, known: Array, few: bool
+    ) -> Starts:
+        """Beside each root, along the direction `soft` in which a twin would lie; and between it and
+        the others that are `known` for its member.
+        """
+        frame = self.frame
+        own = pins_of(roots, frame.low[member], frame.high[member])
+        pins = self.faces.smallest_with(own)
+        others = known[member]
+        with np.errstate(invalid="ignore"):
+            gaps = np.abs(others - roots[:, None]) / (np.abs(others) + np.abs(roots[:, None]))
+        distance = np.where(np.isnan(others[..., 0]), np.inf, np.nan_to_num(gaps).sum(axis=2))
+        nearest = np.take_along_axis(others, np.argsort(distance)[:, :AVOIDED, None], axis=1)
+        avoid = np.full((len(member), AVOIDED, roots.shape[1]), np.nan)
+        avoid[:, : nearest.shape[1]] = nearest
+        parts = [
+            Starts.of(member, roots + offset * soft, pins, avoid=avoid)
+            for offset in _OFFSETS[: 2 if few else None]
+        ]
+        other = pins_of(others, frame.low[member][:, None], frame.high[member][:, None])
+        is_pair = (other == own[:, None]).all(axis=2) & (distance > 0) & (distance < np.inf)
+        root, partner = np.nonzero(is_pair & (is_pair.cumsum(axis=1) <= 4))
+        ends = np.stack([roots[root], others[root, partner]], axis=1)
+        parts.append(Starts.of(member[root], ends.mean(axis=1), pins[root], avoid=ends))
+        return Starts.joined(parts)
+
+    def invasions(self, member: Positions, roots: Array, scale: Array, few: bool) -> Starts:
+        """Each root with a little of what it lacks, on each of the next larger faces."""
+        faces, low, high = self.faces.pins, self.frame.low[member], self.frame.high[member]
+        own = self.faces.smallest_with(pins_of(roots, low, high))
+        kinds, kind_of = np.unique(own, axis=0, return_inverse=True)
+        root, face = np.nonzero(_next_larger(kinds, faces)[kind_of.ravel()])
+        parts = []
+        for share, flowing in [(1e-5, True), *((x, False) for x in _INVADERS[few:])]:
+            inward = -own[root] * share * scale[member[root]]
+            parts.append(Starts.of(member[root], roots[root] + inward, faces[face], flowing))
+        return Starts.joined(parts)
+
+    def _on_all_faces(self, members: Positions, count: int) -> tuple[Positions, Array]:
+        pins = np.repeat(self.faces.pins, count, axis=0)
+        return np.repeat(members, len(pins)), np.tile(pins, (len(members), 1))
+
+
+def _next_larger(kinds: Array, faces: Array) -> Mask:
+    """For each kind of point, the faces that hold it, with no other face between."""
+
+    def inside(smaller: Array) -> Mask:
+        signs = [(faces == side).T.astype(np.float32) for side in (-1, 1)]
+        clashes = (smaller != -1) @ signs[0] + (smaller != 1) @ signs[1]
+        is_larger = (faces == FREE).sum(axis=1) > (smaller == FREE).sum(axis=1)[:, None]
+        return (clashes == 0) & is_larger
+
+    above = inside(kinds)
+    return above & (above.astype(np.float32) @ inside(faces).astype(np.float32) == 0)

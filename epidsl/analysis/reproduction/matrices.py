@@ -1,0 +1,146 @@
+"""F and V as numbers, and from them a reproduction number for each cycle."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epidsl.analysis.reproduction import spectra
+from epidsl.analysis.reproduction.carriers import generic_point, zero_pattern
+from epidsl.analysis.reproduction.cycles import Cycles
+from epidsl.analysis.reproduction.linearisation import Infection
+from epidsl.analysis.study import Study
+from epidsl.backend import Values, member_count, select_members
+from epidsl.errors import EpiError
+from epidsl.ir import graph
+from epidsl.ir.expressions import Array
+from epidsl.ir.node import Node, dependents
+from epidsl.ir.problems import Function
+from epidsl.ir.vectorize import vectorize
+
+_BLOCK_NUMBERS = 2_000_000
+_MOST_LINKS = 30_000_000
+
+
+class Matrices:
+    """F (`new`) and V (`exits`), as graphs of their products with the infection's `direction`.
+
+    Among few carriers they are dense, for a whole batch at once. Among many they are sparse, for one
+    member at a time. Values hold the state, and the time if it matters.
+    """
+
+    def __init__(self, infection: Infection, new: Node, exits: Node) -> None:
+        self.infection, self.size = infection, infection.size
+        self.products = Function((new, exits))
+        self._widest = max(x.size for x in dependents([new, exits], [infection.direction]))
+        self.is_dense = self.size <= spectra.DENSE_UP_TO
+        self._latest: tuple[bytes, Cycles] | None = None
+
+    @cached_property
+    def graphs(self) -> Function:
+        identity = {self.infection.direction: graph.const(np.eye(self.size))}
+        return Function(tuple(map(graph.transpose, vectorize(self.products.outputs, identity))))
+
+    def radii(
+        self, study: Study, values: Values, matrix: bool = False
+    ) -> tuple[Cycles, Array, Array | None]:
+        """The cycles, each member's number for each, and on request the next-generation matrices."""
+        members = member_count(values)
+        if self.is_dense:
+            new, exits = self._dense(study, values)
+            cycles = self.cycles(study, values).joined(new.any(axis=0), exits.any(axis=0))
+            whole = spectra.next_generation(new, exits) if matrix else None
+            radii = np.empty((members, len(cycles.parts)))
+            for number, part in enumerate(cycles.parts):
+                inside = (slice(None), part[:, None], part)
+                if whole is None or np.isnan(own := whole[inside]).any():
+                    own = spectra.next_generation(new[inside], exits[inside])
+                radii[:, number] = spectra.dominant(own)
+            if whole is not None and len(whole) < members:
+                whole = np.repeat(whole, members, axis=0)
+            return cycles, radii, whole
+        cycles, rows, wholes = self.cycles(study, values), [], []
+        while len(rows) < members:
+            new, exits = self._sparse(study, select_members(values, len(rows)))
+            if (joined := cycles.joined(new != 0, exits != 0)) is not cycles:
+                cycles, rows, wholes = joined, [], []  # a condition hid a link from generic values
+                continue
+            rows.append(_sparse_radii(cycles, new, exits))
+            wholes += [spectra.sparse_next_generation(new, exits)] if matrix else []
+        return cycles, np.array(rows), np.array(wholes) if matrix else None
+
+    def cycles(self, study: Study, values: Values) -> Cycles:
+        """Those at generic values, so that a cycle stays in the result where its rate is 0."""
+        tables = (zero_pattern(x, values[x]) for x in self.products.parameters if x.ndim > 1)
+        key = b"".join(table.astype(np.float16).tobytes() for table in tables)
+        if (latest := self._latest) is None or latest[0] != key:
+            point = generic_point(self.infection.equations, self.products.outputs, values)
+            latest = self._latest = (
+                key,
+                Cycles(self.infection, *(x != 0 for x in self.of(study, point))),
+            )
+        return latest[1]
+
+    def of(self, study: Study, values: Values) -> list[Any]:
+        """F and V for one member."""
+        return (
+            [x[0] for x in self._dense(study, values)]
+            if self.is_dense
+            else self._sparse(study, values)
+        )
+
+    def _sparse(self, study: Study, values: Values) -> list[Any]:
+        """For one member. The columns run as a batch, a few at a time."""
+        from scipy import sparse
+
+        width = max(1, _BLOCK_NUMBERS // self._widest)
+        columns: tuple[list[Any], ...] = ([], [])
+        for first in range(0, self.size, width):
+            directions = np.eye(min(width, self.size - first), self.size, first)
+            found = study.evaluate(self.products, {**values, self.infection.direction: directions})
+            for stored, rows in zip(columns, found, strict=True):
+                stored.append(_compressed(np.broadcast_to(rows, directions.shape)))
+            if sum(x.nnz for stored in columns for x in stored) > _MOST_LINKS:
+                raise EpiError(
+                    f"The {self.size:,} infected states have more than {_MOST_LINKS:,} direct links, "
+                    "which is the limit for R0. Use fewer groups, or let fewer of them mix."
+                )
+        return [sparse.vstack(stored, format="csr").T.tocsr() for stored in columns]
+
+    def _dense(self, study: Study, values: Values) -> list[Array]:
+        members = member_count(values, self.graphs.parameters)
+        block = max(1, 8 * _BLOCK_NUMBERS // (self._widest * self.size))
+        if members <= block:
+            return list(np.broadcast_arrays(*study.evaluate(self.graphs, values)))
+        blocks = (select_members(values, slice(i, i + block)) for i in range(0, members, block))
+        found = [self._dense(study, some) for some in blocks]
+        return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+
+
+def _compressed(rows: Array) -> Any:
+    from scipy import sparse
+
+    at = np.flatnonzero(rows != 0)
+    starts = np.searchsorted(at, np.arange(len(rows) + 1) * rows.shape[1]).astype(np.int32)
+    columns = (at % rows.shape[1]).astype(np.int32)
+    return sparse.csr_array((rows.ravel()[at], columns, starts), shape=rows.shape)
+
+
+def _sparse_radii(cycles: Cycles, new: Any, exits: Any) -> Array:
+    """Small cycles of equal size, such as places that do not mix, are solved together."""
+    radii = np.full(len(cycles.parts), np.nan)
+    if not (np.isfinite(new.data).all() and np.isfinite(exits.data).all()):
+        return radii
+    sizes = np.array([len(part) for part in cycles.parts])
+    for size in np.unique(sizes):
+        alike = np.flatnonzero(sizes == size)
+        parts = np.array([cycles.parts[number] for number in alike])
+        if size > spectra.DENSE_UP_TO:
+            radii[alike] = [spectra.sparse_pair(new[x][:, x], exits[x][:, x])[0] for x in parts]
+        else:
+            rows, columns = np.broadcast_arrays(parts[:, :, None], parts[:, None, :])
+            blocks = (x[rows.ravel(), columns.ravel()].reshape(rows.shape) for x in (new, exits))
+            radii[alike] = spectra.dominant(spectra.next_generation(*blocks))
+    return radii

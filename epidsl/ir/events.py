@@ -56,10 +56,20 @@ class Rise:
 
 
 @dataclass(frozen=True, eq=False)
+class Wake:
+    """Due at every stop. It asks for one at `time`, a graph of the part of the state that has no
+    rate, and wherever a switch in `watched` flips with time alone. A `time` of NaN halts the run.
+    """
+
+    time: Node
+    watched: Node
+
+
+@dataclass(frozen=True, eq=False)
 class Block:
     """`after` is the whole state after the block, as a graph of the state before it."""
 
-    trigger: Clock | Rise
+    trigger: Clock | Rise | Wake
     after: Node
     checks: tuple[Check, ...] = ()
     place: Place | None = None

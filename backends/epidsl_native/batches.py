@@ -30,7 +30,7 @@ Compiled = TypeVar("Compiled")
 
 def address(array: NDArray[Any]) -> int:
     if array.size and array.flags.writeable:  # several times faster than `array.ctypes`
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return array.ctypes.data
 
 
@@ -46,7 +46,7 @@ class Memory:
     """A native record, and the arrays that it points to."""
 
     def __init__(self, kind: Any, **fields: Any) -> None:
-        self.record = kind.allocate()
+        self.record = kind.structure()()
         self.address = ctypes.addressof(self.record)
         self.held: dict[str, Any] = {}
         self.set(**fields)
@@ -143,7 +143,7 @@ class Crew:
     def run(self, members: Members, **fields: Any) -> None:
         """The fields are those of `Batch`."""
         arrays = list(members.arrays)
-        batch = Batch.allocate(members=members.count, **fields)
+        batch = Batch.structure()(members=members.count, **fields)
         if not members.count:
             return
         if members.varied:

@@ -144,6 +144,7 @@ class _CompiledSystem:
             "reached": padded,
             "trial": padded,
             "floors": padded,
+            "floor_shares": padded,
             "slopes": padded * explicit.STAGES,
             "dense": padded * explicit.DENSE_TERMS,
             "guard_values": 2 * system.guards.size * guards.SAMPLES,

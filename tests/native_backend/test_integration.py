@@ -56,6 +56,23 @@ def test_classic_stiff_problems(rate, initial, times):
     np.testing.assert_allclose(found, expected.y.T, rtol=1e-6, atol=1e-12)
 
 
+def test_a_kink_anywhere_in_a_step():
+    cap, times = graph.placeholder("cap"), np.linspace(0, 10, 11)
+    caps = np.linspace(5, 95, 2000)[:, None]
+    run = integrator(lambda t, y: [graph.minimum(y[0], cap)], [1.0])
+    expected = np.where(times < np.log(caps), np.exp(times), caps * (1 + times - np.log(caps)))
+    found = run({cap: caps[:, 0]}, times, 1e-8).outputs[0][..., 0]
+    np.testing.assert_allclose(found, expected, rtol=3e-7)
+
+
+def test_a_sharp_turn_after_a_very_long_stretch():
+    """Van der Pol's relaxation limit: log x - x^2 / 2 grows at 1 / mu, from x = 2 to 1 and again."""
+    mu, x = 1e8, 1.5
+    time = mu * (1.5 - np.log(2) + np.log(x / 2) + (4 - x * x) / 2)
+    run = integrator(lambda t, y: [y[1], mu * (1 - y[0] * y[0]) * y[1] - y[0]], [2.0, 0])
+    assert run({}, np.array([time]), 1e-8).state[0, 0] == pytest.approx(-x, rel=1e-6)
+
+
 def test_stiffness_that_comes_and_goes():
     def rate(t, y):
         pull = 1e6 * graph.apply("exp", -20 * graph.apply("sin", t / 100) ** 2)

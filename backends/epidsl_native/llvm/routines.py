@@ -35,17 +35,25 @@ class Record:
         emit(f"store {constant(value, _kind(hint))}, ptr {address}, {FIELD_ACCESS}")
 
     def _field(self, name: str) -> tuple[str, Any]:
-        position, hint = _fields(type(self))[name]
+        position, hint = self.fields()[name]
         return assign(f"getelementptr i64, {self}, i64 {position}"), hint
+
+    @classmethod
+    @functools.cache
+    def fields(cls) -> dict[str, tuple[int, Any]]:
+        hints = typing.get_type_hints(cls, include_extras=True)
+        return {name: (position, hint) for position, (name, hint) in enumerate(hints.items())}
+
+    @classmethod
+    @functools.cache
+    def structure(cls) -> Any:
+        """The ctypes class with the same fields, for records that Python owns."""
+        fields = [(name, _C_TYPES[_kind(hint)]) for name, (_, hint) in cls.fields().items()]
+        return type(cls.__name__, (ctypes.Structure,), {"_fields_": fields, "__slots__": ()})
 
     @classmethod
     def at(cls, address: Int) -> Self:
         return cls(assign(f"inttoptr {address} to ptr"))
-
-    @classmethod
-    def allocate(cls, **fields: Any) -> Any:
-        """A record that Python owns, as a ctypes structure. Other fields start at 0."""
-        return _structure(cls)(**fields)
 
 
 class Routine:
@@ -123,15 +131,3 @@ def _kind(hint: Any) -> str:
 
 def _wrap(hint: Any, text: str) -> Any:
     return Value(_kind(hint), text) if hasattr(hint, "__metadata__") else hint(text)
-
-
-@functools.cache
-def _fields(record: Any) -> dict[str, tuple[int, Any]]:
-    hints = typing.get_type_hints(record, include_extras=True)
-    return {name: (position, hint) for position, (name, hint) in enumerate(hints.items())}
-
-
-@functools.cache
-def _structure(record: Any) -> Any:
-    fields = [(name, _C_TYPES[_kind(hint)]) for name, (_, hint) in _fields(record).items()]
-    return type(record.__name__, (ctypes.Structure,), {"_fields_": fields, "__slots__": ()})

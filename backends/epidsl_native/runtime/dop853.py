@@ -4,6 +4,8 @@ Hairer, Nørsett and Wanner (1993), Solving Ordinary Differential Equations I, s
 is at the end of the step, and the three after it serve only the dense output.
 """
 
+import math
+
 NODES = (
     0.0,
     0.05260015195876773,
@@ -128,6 +130,19 @@ FIFTH_ORDER_ERROR = {
     10: 0.08192320648511571,
     11: -0.022355307863886294,
 }
+
+
+def _divided_difference() -> dict[int, float]:
+    stages = FIFTH_ORDER_ERROR
+    weights = {i: 1 / math.prod(NODES[i] - NODES[j] for j in stages if j != i) for i in stages}
+    scale = math.hypot(*stages.values()) / math.hypot(*weights.values())
+    return {stage: scale * weight for stage, weight in weights.items()}
+
+
+ROUGHNESS = _divided_difference()
+"""Our addition: a second estimate of the same order and size. With a kink in the rate, as from
+`min`, there are places in the step where the first is near 0 and the error a million times that.
+"""
 
 THIRD_ORDER_ERROR = {
     0: -0.18980075407240762,

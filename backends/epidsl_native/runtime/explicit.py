@@ -135,7 +135,8 @@ def _error(run: Run, h: Real) -> tuple[Real, Real]:
     for key in elements(run):
         new, slope = run.reached[key], _slope(run, _LAST)[key]
         weight = 1 / error_scale(run, key, new)
-        v.fifth = greater(abs(_weighted(run, dop853.FIFTH_ORDER_ERROR, key)) * weight, v.fifth)
+        rules = dop853.FIFTH_ORDER_ERROR, dop853.ROUGHNESS
+        v.fifth = greater(greater(*(abs(_weighted(run, r, key)) for r in rules)) * weight, v.fifth)
         v.third = greater(abs(_weighted(run, dop853.THIRD_ORDER_ERROR, key)) * weight, v.third)
         v.apart = greater(abs(new - run.trial[key]) * weight, v.apart)
         v.turned = greater(abs(slope - _slope(run, _LAST - 1)[key]) * weight, v.turned)

@@ -14,6 +14,7 @@ LANES = 4
 """Vectors of the state's length are padded with zeros to a multiple of this."""
 
 EPSILON = sys.float_info.epsilon
+_FIRST_RISE = 1e-20
 
 
 class Phase(enum.IntEnum):
@@ -105,6 +106,7 @@ class Run(Worker):
     reached: Reals
     trial: Reals
     floors: Reals
+    floor_shares: Reals
     slopes: Reals
     dense: Reals
     guard_values: Reals
@@ -169,4 +171,15 @@ def error_scale(run: Run, key: tuple[Int, int], new: Real) -> Real:
     """The error allowed in a step to `new`, for an `rtol` of 1."""
     old, floor = abs(run.state[key]), run.floors[key]
     in_trough = (run.multiplies[key] != 0) & (old > 0) & (run.follows_troughs != 0)
-    return greater(old, abs(new)) + select(in_trough, TROUGH, greater(floor, TROUGH))
+    floor = select(in_trough, floor * run.floor_shares[key], floor)
+    return greater(old, abs(new)) + greater(floor, TROUGH)
+
+
+def follow_floors(run: Run, key: tuple[Int, int], new: Real) -> None:
+    """What is still on its first rise from 0 keeps a share of its floor; the rest have none.
+
+    Far from an outbreak, counts leave 0 like t^200, and their first digits come to nothing.
+    """
+    old, share = abs(run.state[key]), run.floor_shares[key]
+    still_rises = (abs(new) >= old) & (abs(new) < share * run.floors[key])
+    run.floor_shares[key] = select(old == 0, _FIRST_RISE, select(still_rises, share, 0.0))

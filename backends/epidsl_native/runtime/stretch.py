@@ -8,7 +8,7 @@ from epidsl_native.llvm.routines import routine, shared
 from epidsl_native.llvm.values import Flag, Real, Reals, lesser, select
 from epidsl_native.runtime import explicit, guards, implicit
 from epidsl_native.runtime.reports import finish, next_output, record
-from epidsl_native.runtime.run import EPSILON, Phase, Run, Stiff, clock, elements
+from epidsl_native.runtime.run import EPSILON, Phase, Run, Stiff, clock, elements, follow_floors
 from epidsl_native.runtime.worker import call_stage
 
 _FEWEST_STEPS = 16  # so that a quiet start does not carry a step over all that follows
@@ -23,6 +23,8 @@ def forget(run: Run) -> None:
     """Clear what the previous member taught, so that no result depends on the batch."""
     run.step_size = run.guard_stride = 0.0
     run.is_stiff = run.stiff_steps = run.calm_steps = run.jacobian_level = 0
+    for key in elements(run):
+        run.floor_shares[key] = 0.0
     run.patience = _STIFF_STEPS
     run.longest_step = (run.end - run.time) / _FEWEST_STEPS
 
@@ -121,6 +123,7 @@ def _follow_step(run: Run) -> None:
 
 def _move_to(run: Run, state: Reals, elapsed: Real) -> None:
     for key in elements(run):
+        follow_floors(run, key, state[key])
         run.state[key] = state[key]
     run.before = elapsed
     with when(run.is_stiff == 0):

@@ -1,0 +1,286 @@
+"""Every equilibrium of a game with few strategies, by subdivision of each face of the cube.
+
+A lattice covers a box in patches of three points a side. A patch is dropped if the gains cannot vanish
+in it, with a margin for their curvature. Newton's method starts in each of the others. Unless that
+settles the patch, it becomes a box of the next round.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epidsl.analysis.games.landscape import Mask, Rows, distinct
+from epidsl.analysis.games.roots import INDIFFERENT, Roots, Solver
+from epidsl.ir.expressions import Array
+
+MOST_STRATEGIES = 3
+
+_MARGIN = 0.25  # of a second difference: twice the error of a line through a parabola
+_NEARLY_LINEAR = 0.7
+
+
+@dataclass(frozen=True)
+class Effort:
+    """By the dimension of a face: the patches a side at first, and the most rounds."""
+
+    patches: tuple[int, int, int]
+    rounds: tuple[int, int, int]
+    most_boxes: int
+
+    def points(self, strategies: int) -> int:
+        sides = [1, *(2 * count + 1 for count in self.patches)]
+        return sum(len(_faces(strategies, d)[0]) * sides[d] ** d for d in range(strategies + 1))
+
+
+USUAL = Effort((12, 6, 3), (18, 4, 3), 12)
+UTMOST = Effort((37, 13, 5), (18, 30, 24), 48)
+
+
+@dataclass(frozen=True, eq=False)
+class _Boxes:
+    """Cubes of one `width` in the coordinates `axes`, each from its `corner`."""
+
+    member: Rows
+    corner: Array
+    axes: Rows
+    hints: Array
+    width: float
+
+    def taken(self, rows: Any) -> _Boxes:
+        return _Boxes(
+            self.member[rows], self.corner[rows], self.axes[rows], self.hints[rows], self.width
+        )
+
+    @property
+    def directions(self) -> Array:
+        return np.eye(self.corner.shape[1])[self.axes]
+
+    def points(self, offsets: Array) -> Array:
+        return np.minimum(self.corner[:, None] + self.width * (offsets @ self.directions), 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Patches:
+    """Boxes with their own points' states and gains. `misfit` is how far each point is from a root."""
+
+    boxes: _Boxes
+    states: Array
+    misfit: Array
+    is_plain: Mask
+    is_flat: Mask
+
+
+def subdivide(solver: Solver, members: Rows, effort: Effort) -> tuple[Roots, Roots]:
+    """The roots; and the points at which a gain changes sign by a jump, as unconverged roots."""
+    landscape, found, jumps = solver.landscape, [], []
+    for dimension in range(solver.size + 1):
+        corners, axes = _faces(solver.size, dimension)
+        each = np.repeat(members, len(corners))
+        tiled = (np.tile(x, (len(members), 1)) for x in (corners, axes))
+        boxes = _Boxes(each, *tiled, landscape.hints[landscape.kinds[each]], 1.0)  # type: ignore[call-arg]
+        if not dimension:
+            found.append(_corners(solver, boxes))
+            continue
+        count = effort.patches[dimension - 1]
+        for _ in range(effort.rounds[dimension - 1]):
+            patches = _suspects(solver, boxes, count)
+            roots, is_open = _settle(solver, patches)
+            found.append(roots[roots.is_equilibrium])
+            rows = _most_promising(patches, is_open, effort.most_boxes * dimension)
+            boxes, count = patches.boxes.taken(rows), 4 if dimension == 1 else 2
+            if not rows.size:
+                break
+        if boxes.width < 1e-9 and rows.size:
+            jumps.append(_best_points(solver, patches, rows))
+    roots = Roots.joined(found)
+    return roots, Roots.joined([roots[:0], *jumps])
+
+
+@functools.cache
+def _faces(strategies: int, dimension: int) -> tuple[Array, Rows]:
+    corners, all_axes = [], []
+    for axes in itertools.combinations(range(strategies), dimension):
+        ends = [(0.0,) if axis in axes else (0.0, 1.0) for axis in range(strategies)]
+        for corner in itertools.product(*ends):
+            corners.append(corner)
+            all_axes.append(axes)
+    return np.array(corners), np.array(all_axes, np.intp).reshape(len(corners), dimension)
+
+
+def grid(side: int, dimension: int) -> Rows:
+    return np.indices((side,) * dimension).reshape(dimension, side**dimension).T
+
+
+def _survey(
+    solver: Solver, boxes: _Boxes, offsets: Array
+) -> tuple[Rows, Rows, Array, Array, Array]:
+    """One sheet for each box and each of its stable states, counted from the least infected.
+
+    For each sheet: its box, the number of its states, and the gains and their sizes at its points.
+    """
+    landscape, length = solver.landscape, len(offsets)
+    kinds = landscape.kinds[boxes.member]
+    firsts, shared = distinct(np.column_stack([kinds, boxes.axes, boxes.corner]))
+    examples = boxes.taken(firsts)
+    points = examples.points(offsets)
+    states = landscape.stable_states(
+        np.repeat(examples.member, length),
+        points.reshape(-1, solver.size),
+        np.repeat(examples.hints, length, axis=0),
+    )
+    states = states.reshape(len(firsts), length, *states.shape[1:])
+    counts = np.isfinite(states).all(axis=3).sum(axis=2)
+    is_usual = (counts == 1).all(axis=1)[shared]
+    solver.settles[boxes.member[is_usual]] = True
+    solver.note(boxes.member[~is_usual], points[shared[~is_usual]], counts[shared[~is_usual]])
+    layers = states.shape[2]
+    highest = np.clip(counts[..., None] - 1, 0, np.arange(layers))
+    states = np.take_along_axis(states, highest[..., None], 2).swapaxes(1, 2)
+    states = states.reshape(len(firsts) * layers, length, states.shape[3])
+    box, layer = np.nonzero(np.arange(layers) < counts.max(axis=1)[shared, None])
+    sheet = shared[box] * layers + layer
+    gain, size = solver.gains(
+        np.repeat(boxes.member[box], length),
+        points[shared[box]].reshape(-1, solver.size),
+        states[sheet].reshape(len(box) * length, states.shape[2]),
+    )
+    shape = (len(box), length, solver.size)
+    return box, sheet, states, gain.reshape(shape), size.reshape(shape)
+
+
+def _corners(solver: Solver, boxes: _Boxes) -> Roots:
+    box, sheet, states, gain, size = _survey(solver, boxes, np.zeros((1, 0)))
+    points = boxes.corner[box]
+    holds = (np.where(points < 0.5, gain[:, 0], -gain[:, 0]) <= 1e-6 * size[:, 0]).all(axis=1)
+    held = np.zeros(points[holds].shape, bool)
+    roots = solver.solve(boxes.member[box[holds]], points[holds], states[sheet[holds], 0], held)
+    return roots[roots.is_equilibrium]
+
+
+def _suspects(solver: Solver, boxes: _Boxes, count: int) -> _Patches:
+    dimension, side = boxes.axes.shape[1], 2 * count + 1
+    box, sheet, states, gain, size = _survey(solver, boxes, grid(side, dimension) / (side - 1))
+    firsts = grid(count, dimension)
+    inner = (2 * firsts + grid(3, dimension)[:, None]) @ side ** np.arange(dimension)[::-1]
+    is_free = boxes.directions.any(axis=1)[box].T
+    at_top = boxes.corner[box].T > 0.5
+    # From here on the axes are the points of a patch, the strategies and the patches.
+    gains = np.ascontiguousarray(gain.transpose(1, 2, 0))[inner].swapaxes(1, 2)
+    noise = INDIFFERENT * np.fmax.reduce(size, axis=1).T[:, None]
+    least, most = _bounds(gains, dimension)
+    can_fall, can_rise = ~(least > noise), ~(most < -noise)
+    fits = np.where(
+        is_free[:, None], can_fall & can_rise, np.where(at_top[:, None], can_rise, can_fall)
+    )
+    patch, row = np.nonzero(fits.all(axis=0))
+    own_axes = boxes.axes[box[row]].T
+    gains = gains[:, own_axes, patch, row]
+    at = inner[:, patch]
+    noises = INDIFFERENT * size[row, at[:, None], own_axes]
+    is_flat = (np.abs(gains) <= noises).all(axis=(0, 1))
+    is_possible, is_plain, misfit = _judged(gains, noises)
+    kept = (is_possible | is_flat) & np.isfinite(misfit).any(axis=0)
+    kept &= ~np.isin(boxes.member[box[row]], list(solver.landscape.failures))
+    patch, row = patch[kept], row[kept]
+    parents, width = boxes.taken(box[row]), boxes.width / count
+    corner = parents.corner + width * np.einsum("pd,pdn->pn", firsts[patch], parents.directions)
+    own_states = states[sheet[row, None], inner[:, patch].T]
+    hints = solver.landscape.extremes(own_states)
+    found = _Boxes(parents.member, corner, parents.axes, hints, width)
+    return _Patches(found, own_states, misfit[:, kept].T, is_plain[kept], is_flat[kept])
+
+
+def _bends(values: Array, dimension: int) -> Array:
+    """The sum over the axes of the largest second difference. The first axis has a patch's points."""
+    cube = values.reshape((3,) * dimension + values.shape[1:])
+    lines = (np.moveaxis(cube, axis, 0) for axis in range(dimension))
+    others = tuple(range(dimension - 1))
+    return sum(np.abs(line[0] + line[2] - 2 * line[1]).max(axis=others) for line in lines)
+
+
+def _bounds(values: Array, dimension: int) -> tuple[Array, Array]:
+    margin = _MARGIN * _bends(values, dimension)
+    return values.min(axis=0) - margin, values.max(axis=0) + margin
+
+
+def _judged(gains: Array, noise: Array) -> tuple[Mask, Mask, Array]:
+    """Whether each patch may hold a root, whether at most one, and how far its points are from one.
+
+    Gains often vanish along curves that run side by side. Mixing them by the inverse of their mean
+    slopes, as in Krawczyk's test, shows whether the curves cross.
+    """
+    dimension = gains.shape[1]
+    offsets = grid(3, dimension) - 1.0
+    slopes = np.einsum("pa,pgm->mga", offsets / np.abs(offsets).sum(axis=0), gains)
+    lengths = np.abs(slopes).sum(axis=2)
+    with np.errstate(all="ignore"):
+        slopes, scaled = slopes / lengths[..., None], gains / lengths.T
+        is_regular = np.abs(np.linalg.det(np.nan_to_num(slopes))) > 1e-9
+        is_regular &= (lengths.T > noise.max(axis=0)).all(axis=0)
+        inverse = np.linalg.inv(np.where(is_regular[:, None, None], slopes, np.eye(dimension)))
+        steps = np.einsum("mag,pgm->pam", inverse, np.where(is_regular, scaled, gains))
+    least, most = _bounds(steps, dimension)
+    is_possible = ~is_regular | ((least <= 1e-3) & (most >= -1e-3)).all(axis=0)
+    is_plain = is_regular & (
+        np.abs(steps - steps.mean(axis=0) - offsets[..., None]).max(axis=(0, 1))
+        < 0.5 * _NEARLY_LINEAR
+    )
+    if dimension == 1:
+        first, middle, last = gains[:, 0]
+        crosses = (np.sign(first) == -np.sign(last)) & (np.abs(gains) > noise)[::2, 0].all(axis=0)
+        is_plain |= crosses & (np.sign(middle - first) != -np.sign(last - middle))
+    misfit = np.abs(steps).max(axis=1)
+    return is_possible, is_plain, np.where(np.isnan(misfit), np.inf, misfit)
+
+
+def _settle(solver: Solver, patches: _Patches) -> tuple[Roots, Mask]:
+    """The roots that Newton's method finds, and the patches that still may hold another."""
+    boxes, each = patches.boxes, np.arange(len(patches.is_flat))
+    dimension, landscape = boxes.axes.shape[1], solver.landscape
+    points, free = boxes.points(grid(3, dimension) / 2), boxes.directions.any(axis=1)
+    # Beside the kink at elimination only the side with infection has slopes that lead anywhere.
+    infection = np.nan_to_num(landscape.infection(patches.states), nan=-np.inf)
+    is_faint = infection < 1e-6 * infection.max(axis=1, keepdims=True, initial=0)
+    best = np.argmin(np.where(is_faint, np.inf, patches.misfit), axis=1)
+    flat = np.flatnonzero(patches.is_flat)
+    best[flat] = 0
+    rows, at = np.concatenate([each, flat]), np.concatenate([best, np.full(len(flat), -1)])
+    roots = solver.solve(boxes.member[rows], points[rows, at], patches.states[rows, at], free[rows])
+    own = roots[: len(each)]
+    distance = np.abs(own.point - points[:, points.shape[1] // 2]).max(axis=1) / boxes.width
+    is_found = own.converged & own.stable
+    reach = 0.501 if dimension == 1 else 1.0
+    is_settled = patches.is_flat | (is_found & patches.is_plain & (distance <= reach))
+    if dimension > 1:
+        is_settled |= is_found & own.is_singular & (distance <= 1)
+    return roots, ~is_settled
+
+
+def _most_promising(patches: _Patches, is_open: Mask, most: int) -> Rows:
+    """The open patches, once each, and no more than `most` for a member."""
+    boxes, rows = patches.boxes, np.flatnonzero(is_open)
+    rows = rows[np.lexsort((patches.misfit[rows].min(axis=1), boxes.member[rows]))]
+    members = boxes.member[rows]
+    rows = rows[np.arange(len(rows)) - np.searchsorted(members, members) < most]
+    firsts, same = distinct(
+        np.column_stack([boxes.member[rows], boxes.axes[rows], boxes.corner[rows]])
+    )
+    # Two sheets may share a patch, which then needs a hint from each.
+    repeats = np.setdiff1d(np.arange(len(rows)), firsts)
+    boxes.hints[rows[firsts[same[repeats]]], 1] = boxes.hints[rows[repeats], 1]
+    return rows[firsts]
+
+
+def _best_points(solver: Solver, patches: _Patches, rows: Rows) -> Roots:
+    boxes = patches.boxes.taken(rows)
+    points = boxes.points(grid(3, boxes.axes.shape[1]) / 2)
+    best = np.argmin(patches.misfit[rows], axis=1)
+    chosen = points[np.arange(len(rows)), best]
+    return solver.solve(
+        boxes.member, chosen, patches.states[rows, best], np.zeros(chosen.shape, bool)
+    )

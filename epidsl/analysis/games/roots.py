@@ -1,0 +1,230 @@
+"""Roots of the joint system, and which of them are equilibria."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from epidsl.analysis.failures import located, not_finite
+from epidsl.analysis.games.landscape import Landscape, Mask, Rows, same_states
+from epidsl.analysis.games.newton import JointSystem
+from epidsl.backend import select_members
+from epidsl.errors import SolverError
+from epidsl.ir.expressions import Array, Place
+from epidsl.ir.interpreter import evaluate
+from epidsl.ir.node import Node
+
+INDIFFERENT = 1e-12
+"""A gain counts as 0 within this share of the payoffs that cancel in it."""
+
+_SINGULAR = 1e-9
+_CHUNK_NUMBERS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Roots:
+    """One row for each root. `slopes` are the gains' by the point, as the steady state follows it.
+
+    `regularity` is 0 where the strategies that are indifferent can move and stay so, and up to about 1.
+    `mode` is a row of `Payoffs.modes`. `regret` is 0 until it is checked.
+    """
+
+    member: Rows
+    point: Array
+    state: Array
+    level: Array
+    reach: Array
+    scale: Array
+    gain: Array
+    size: Array
+    slopes: Array
+    free: Mask
+    converged: Mask
+    stable: Mask
+    regularity: Array
+    mode: Rows
+    regret: Array
+
+    def __len__(self) -> int:
+        return len(self.member)
+
+    def __getitem__(self, rows: Any) -> Roots:
+        return Roots(*(array[rows] for array in vars(self).values()))
+
+    @staticmethod
+    def joined(parts: Sequence[Roots]) -> Roots:
+        return Roots(
+            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
+        )
+
+    @property
+    def loose(self) -> Mask:
+        """The coordinates that matter and that nothing holds at an end."""
+        return (self.free | (np.abs(self.gain) <= INDIFFERENT * self.size)) & (self.reach > 0)
+
+    @property
+    def pushed_inward(self) -> Mask:
+        inward = np.where(self.point < 0.5, self.gain, -self.gain)
+        return ~self.free & ~(inward <= INDIFFERENT * self.size)
+
+    @property
+    def is_equilibrium(self) -> Mask:
+        return self.converged & self.stable & ~self.pushed_inward.any(axis=1)
+
+    @property
+    def is_singular(self) -> Mask:
+        return self.regularity < _SINGULAR
+
+    def drift(self) -> Array:
+        """The Jacobian of each level drifting at the rate of its gain; -1 for one that is held."""
+        loose = self.loose
+        slopes = self.slopes / np.where(loose, self.reach, 1.0)[:, None, :]
+        return np.where(loose[:, :, None] & loose[:, None, :], slopes, -np.eye(loose.shape[1]))
+
+
+class Solver:
+    """The joint system, for the members of a landscape."""
+
+    def __init__(self, landscape: Landscape, system: JointSystem) -> None:
+        self.landscape, self.system = landscape, system
+        self.size = landscape.space.size
+        self.unsettled = np.full((landscape.members, self.size), np.nan)
+        """For each member, a point with no stable steady state, if one was met."""
+        self.settles = np.zeros(landscape.members, bool)
+        self.bistable = np.zeros(landscape.members, bool)
+
+    def gains(self, members: Rows, points: Array, states: Array) -> tuple[Array, Array]:
+        """The gains and their sizes; NaN where the state is. A member fails if one is not finite."""
+        landscape = self.landscape
+        given = {landscape.space.point: points, landscape.problem.unknown: states}
+        gain, size = landscape.evaluate(self.system.survey, members, given)
+        if np.isfinite(size.sum() + gain.sum() + states.sum()):
+            return gain, size
+        absent = np.isnan(states).any(axis=1)
+        payoffs = [(x.value, x.place) for x in self.system.payoffs.named]
+        spoilt = ~absent & ~np.isfinite(gain + size).all(axis=1)
+        blame(landscape, "payoff", payoffs, members[spoilt], points[spoilt], states[spoilt])
+        gain[absent | spoilt] = np.nan
+        return gain, size
+
+    def note(self, members: Rows, points: Array, counts: Rows) -> None:
+        """Keep what a survey saw. `counts` of stable states has the axes rows and points."""
+        self.settles[members[counts.any(axis=1)]] = True
+        self.bistable[members[(counts > 1).any(axis=1)]] = True
+        rows, at = np.nonzero(counts == 0)
+        self.unsettled[members[rows]] = points[rows, at]
+
+    def solve(self, members: Rows, points: Array, states: Array, free: Mask) -> Roots:
+        step = max(1, _CHUNK_NUMBERS // self.system.size**2)
+        parts = [slice(first, first + step) for first in range(0, max(len(members), 1), step)]
+        return Roots.joined([self._solve(members[s], points[s], states[s], free[s]) for s in parts])
+
+    def _solve(self, members: Rows, points: Array, states: Array, free: Mask) -> Roots:
+        system, landscape = self.system, self.landscape
+        given = {system.start: np.hstack([states, points]), system.free: free.astype(float)}
+        found, converged, gain, size, slopes, level, reach, scale, dynamics, period = (
+            landscape.evaluate(system.on_face, members, given)
+        )
+        state, point, converged = (
+            found[:, : system.states],
+            found[:, system.states :],
+            converged > 0,
+        )
+        stable, regularity = np.zeros(len(members), bool), np.ones(len(members))
+        roots = Roots(
+            members, point, state, level, reach, scale, gain, size, slopes, free,
+            converged, stable, regularity, members % len(system.payoffs.modes), np.zeros(len(members)),
+        )  # fmt: skip
+        growth = landscape.growth(members[converged], dynamics[converged], period[converged])
+        # At the very threshold of elimination, rounding decides the sign.
+        pace = np.abs(np.einsum("mii->mi", dynamics[converged])).min(axis=1, initial=np.inf)
+        stable[converged] = growth <= 1e-9 * pace
+        regularity[stable] = _regularity(roots[stable])
+        return roots
+
+
+def _regularity(roots: Roots) -> Array:
+    loose = roots.loose
+    slopes = np.where(loose[:, :, None] & loose[:, None, :], roots.slopes, 0.0)
+    lengths = np.abs(slopes).sum(axis=2) + 1e-3 * roots.size
+    slopes = slopes / np.where(lengths > 0, lengths, 1.0)[..., None]
+    least = np.where(loose, np.abs(np.einsum("mii->mi", slopes)), 1.0).min(axis=1)
+    several = loose.sum(axis=1) > 1
+    matrices = slopes[several] + np.eye(loose.shape[1]) * ~loose[several, None, :]
+    least[several] = np.linalg.svd(np.nan_to_num(matrices), compute_uv=False)[:, -1]
+    return least
+
+
+def without_repeats(roots: Roots, by_level: bool = False) -> Roots:
+    """Sorted by member. Of two that agree, the one on the smaller face stays."""
+    roots = roots[np.lexsort((roots.free.sum(axis=1), roots.member))]
+    blur = np.where(roots.is_singular, 1e-8, 1e-8 + 1e-11 / np.maximum(roots.regularity, 1e-7))
+    where = roots.level if by_level else roots.point
+    blurs = blur[:, None] * (np.maximum(roots.reach, 1e-3 * np.abs(where)) if by_level else 1.0)
+    is_kept, waiting = np.zeros(len(roots), bool), np.arange(len(roots))
+    while waiting.size:
+        leads = np.diff(roots.member[waiting], prepend=-1) != 0
+        lead = waiting[leads][np.cumsum(leads) - 1]
+        is_kept[waiting[leads]] = True
+        near = np.abs(where[waiting] - where[lead]) <= np.maximum(blurs[waiting], blurs[lead])
+        repeats = near.all(axis=1)
+        repeats &= same_states(roots.state[waiting], roots.state[lead], 1e3 * roots.scale[lead])
+        waiting = waiting[~(repeats | leads)]
+    return roots[is_kept]
+
+
+def unbalanced(solver: Solver, roots: Roots) -> Mask:
+    """The members that must have another equilibrium, since the indices of theirs do not add up to 1.
+
+    That is the Poincaré-Hopf theorem. It needs gains that are continuous and roots that are regular.
+    """
+    members = solver.landscape.members
+    signs = np.linalg.slogdet(-roots.drift()).sign
+    doubtful = roots.is_singular | (roots.loose & ~roots.free).any(axis=1)
+    exempt = np.bincount(roots.member, doubtful, members) > 0
+    exempt |= solver.bistable | np.isfinite(solver.unsettled[:, 0])
+    is_empty = np.bincount(roots.member, minlength=members) == 0
+    wrong = is_empty | (~exempt & (np.bincount(roots.member, signs, members) != 1))
+    wrong[list(solver.landscape.failures)] = False
+    return np.asarray(wrong & solver.settles)
+
+
+def accepted(roots: Roots) -> Roots:
+    """As equilibria, whatever Newton's method made of them. Their regret will judge them."""
+    yes = np.ones(len(roots), bool)
+    inside = (roots.point > 0) & (roots.point < 1)
+    return dataclasses.replace(roots, free=inside, converged=yes, stable=yes)
+
+
+def blame(
+    landscape: Landscape,
+    what: str,
+    nodes: Sequence[tuple[Node, Place]],
+    members: Rows,
+    points: Array,
+    states: Array,
+) -> None:
+    """Fail the members at whose points one of the nodes is not finite, and name its place."""
+    space, problem = landscape.space, landscape.problem
+    graphs = problem.at([node for node, _ in nodes])
+    error = None
+    for number, row in enumerate(np.unique(members, return_index=True)[1]):
+        if number < 3:  # in a large batch the first messages stand for the rest
+            values = select_members(landscape.values, members[row])
+            values |= {space.point: points[row], problem.unknown: states[row]}
+            causes = (
+                (not_finite(space.equations, [x], values), at)
+                for x, (_, at) in zip(graphs, nodes, strict=True)
+            )
+            cause, place = next(((c[1], at) for c, at in causes if c), ("too steep", nodes[0][1]))
+            (levels,) = evaluate([space.levels], values)
+            start = f"{located(space.equations, place)}this {what} is {cause}"
+            error = SolverError(f"{start} at {space.describe(levels)}.")
+        elif number == 3:
+            error = SolverError(f"{start} at some strategies.")
+        assert error is not None
+        landscape.fail(members[row : row + 1], error)

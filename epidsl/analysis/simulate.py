@@ -14,11 +14,14 @@ from epidsl.analysis.trajectories import Course, checked_rtol, output_times, tim
 from epidsl.errors import EpiError
 from epidsl.ir.dynamics import Dynamics, dynamics_of
 from epidsl.ir.expressions import Array
+from epidsl.ir.node import dependents, ordered
 from epidsl.results.datasets import Field
 from epidsl.results.settings import known_name, suggestion
 
 if TYPE_CHECKING:
     import xarray as xr
+
+STATE = "<state>"
 
 _BLOCK_NUMBERS = 4_000_000
 
@@ -27,7 +30,7 @@ def simulate(
     study: Study, times: Any = None, keep: Any = None, rtol: float | None = None, Rt: bool = False
 ) -> xr.Dataset:
     grid, rtol, names = output_times(study, times), checked_rtol(rtol), kept_names(study, keep)
-    course = plain_course(study, names, time_reach(study, grid))
+    course = plain_course(study, names, time_reach(study, grid), with_state=Rt)
     numbers = len(grid) * sum(node.size for node in course.outputs.values())
     study.check_result_size(
         numbers * study.size, "Name fewer outputs with `keep`, or use fewer times or members."
@@ -41,15 +44,22 @@ def simulate(
         failures |= {members.start + member: error for member, error in failed.items()}
         if LOWEST in outputs and not warned:
             warned = warn_of_overdraft(study, course, values, grid, outputs[LOWEST], members.start)
+        if Rt:
+            from epidsl.analysis.reproduction import effective_reproduction
+
+            outputs[STATE] = effective_reproduction(study, outputs[STATE], grid, values)
         if members.stop - members.start == study.size:
             stored = outputs
             continue
-        for name in names:
+        for name in outputs.keys() - {LOWEST}:
             if name not in stored:
                 stored[name] = np.empty((study.size, *outputs[name].shape[1:]))
             stored[name][members] = outputs[name]
     time = study.own("time")
     fields = {name: study.field(name, (time,), stored[name]) for name in names}
+    if Rt:
+        attrs = {"long_name": "effective reproduction number", "role": "reproduction"}
+        fields[study.own("Rt")] = Field((time,), stored[STATE], attrs)
     return study.result("simulate", fields, time_coordinates(study, grid), failures, {"rtol": rtol})
 
 
@@ -94,21 +104,23 @@ def plain_dynamics(study: Study) -> Dynamics:
     return study.build("dynamics", lambda: dynamics_of(study.equations))
 
 
-def plain_course(study: Study, names: tuple[str, ...], reach: float) -> Course:
+def plain_course(
+    study: Study, names: tuple[str, ...], reach: float, with_state: bool = False
+) -> Course:
     def make() -> Course:
         dynamics = plain_dynamics(study)
         outputs = {name: study.equations.results[name] for name in names}
+        if with_state:
+            outputs[STATE] = dynamics.state
         if (lowest := lowest_share(study.equations, dynamics)) is not None:
             outputs[LOWEST] = lowest
         return Course(dynamics, outputs, reach, unchecked=may_be_infinite(study) | {LOWEST})
 
-    return study.build(("course", names, reach), make)
+    return study.build(("course", names, reach, with_state), make)
 
 
 def may_be_infinite(study: Study) -> frozenset[str]:
     """The names that are meant to be: an `inf` as written, or an empty `max` or `min`."""
-    from epidsl.ir.node import dependents, ordered
-
     lets = {item.name: study.equations.value(item.name) for item in study.program.declared("let")}
     infinite = [n for n in ordered(lets.values()) if n.op == "const" and np.isinf(n.data).any()]
     tainted = dependents(lets.values(), infinite)

@@ -69,7 +69,8 @@ def _show_warning(message: Any, *details: Any, **more: Any) -> None:
 
 def _flushed(status: int) -> int:
     try:
-        sys.stdout.flush()
+        if not sys.stdout.closed:
+            sys.stdout.flush()
     except BrokenPipeError:
         return _silence()
     except OSError as error:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epidsl.ir import graph
-from epidsl.ir.events import Block, Clock, Outcomes, Rise, lower_event
+from epidsl.ir.events import Block, Clock, Outcomes, Rise, Wake, lower_event
 from epidsl.ir.graph import apply, where
 from epidsl.ir.lowering import Equations
 from epidsl.ir.node import Node, Operand, Shape, dependents, ordered
@@ -58,11 +58,13 @@ class Dynamics:
         def new_block(block: Block) -> Block:
             match block.trigger:
                 case Clock(first, period):
-                    trigger: Clock | Rise = Clock(
+                    trigger: Clock | Rise | Wake = Clock(
                         new(first), None if period is None else new(period)
                     )
                 case Rise(condition, fired):
                     trigger = Rise(new(condition), fired)
+                case Wake(time, watched):
+                    trigger = Wake(new(time), new(watched))
             checks = (
                 dataclasses.replace(c, failed=new(c.failed), value=new(c.value))
                 for c in block.checks

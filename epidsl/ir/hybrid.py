@@ -11,7 +11,7 @@ import numpy as np
 from epidsl.ir import graph
 from epidsl.ir.derivatives import jvp
 from epidsl.ir.dynamics import Dynamics
-from epidsl.ir.events import Block, Check, Clock, Rise
+from epidsl.ir.events import Block, Check, Clock, Rise, Wake
 from epidsl.ir.expressions import Array
 from epidsl.ir.graph import apply, where
 from epidsl.ir.interpreter import evaluate
@@ -20,7 +20,7 @@ from epidsl.ir.problems import System
 from epidsl.ir.thresholds import hold_thresholds, sign, slide
 from epidsl.ir.timetable import hold_switches
 
-_SLACK = 1e-12
+SLACK = 1e-12
 _MOST_HURRIED = 200
 
 CHATTER = Check(
@@ -60,7 +60,7 @@ def assemble(
     A state that is pushed toward a threshold from both sides halts with `CHATTER`, unless `sliding`,
     which costs one more evaluation of the rates for each threshold.
     """
-    return _Assembly(dynamics, _SLACK * reach, sliding).finish(outputs, most_stops)
+    return _Assembly(dynamics, SLACK * reach, sliding).finish(outputs, most_stops)
 
 
 class _Assembly:
@@ -88,17 +88,19 @@ class _Assembly:
         self.since = graph.placeholder("since")
         rises = [block for block in dynamics.blocks if isinstance(block.trigger, Rise)]
         watched = [self.moving_part(dynamics.rate), *(_condition(block) for block in rises)]
+        self.wakes = [b.trigger for b in dynamics.blocks if isinstance(b.trigger, Wake)]
+        watched.append(graph.concat(wake.watched for wake in self.wakes))
         watched = graph.substitute(watched, {dynamics.state: self.state})
         timetable = hold_switches(watched, self.time, self.moving, self.since + 2 * slack)
-        self.conditions = dict(zip(rises, timetable.graphs[1:], strict=True))
-        self.held = hold_thresholds(timetable.graphs, [self.time, self.moving])
+        self.conditions = dict(zip(rises, timetable.graphs[1:-1], strict=True))
+        self.held = hold_thresholds(timetable.graphs[:-1], [self.time, self.moving])
         self.rate = self.held.graphs[0]
         self.sliding = sliding and self.held.sides.size > 0
         self.only_clocks = not rises and graph.number(timetable.next_switch) == math.inf
         self.only_clocks &= not self.held.sides.size and not self.held.levels.size
         self.fault = self.cell(graph.zeros((3,)))
         self.next[self.fault] = graph.zeros((3,))
-        self.stops = [timetable.next_switch]
+        self.stops = [timetable.next_switch, *(wake.time for wake in self.wakes)]
         self.after = self.run_blocks()
         self.guards = self.watch_thresholds()
         if not self.only_clocks:
@@ -131,13 +133,15 @@ class _Assembly:
             for b in dynamics.blocks
             if isinstance(b.trigger, Clock)
         }
-        alone = self.only_clocks and len(clocks) == 1
+        alone = self.only_clocks and len(clocks) == 1 and not self.wakes
         is_due = {key: self.run_clock(*key, block, alone) for key, block in clocks.items()}
         latches = {}
         for block in dynamics.blocks:
             before = {dynamics.state: graph.concat(parts)}
             if isinstance(block.trigger, Clock):
                 due = is_due[block.trigger.first, block.trigger.period]
+            elif isinstance(block.trigger, Wake):
+                due = graph.const(1.0)
             else:
                 held = self.cell(0.0, block.trigger.fired.shape)
                 holds = self.at(self.conditions[block], parts)
@@ -180,7 +184,7 @@ class _Assembly:
         element = graph.smallest(where(failed, np.arange(failed.size), math.inf))
         report = graph.concat([len(self.checks), element, graph.pick(value, element)])
         earlier = self.next[self.fault]
-        self.next[self.fault] = where((element < math.inf) * (earlier[0] < 1), report, earlier)
+        self.next[self.fault] = where(graph.largest(failed) * (earlier[0] < 1), report, earlier)
 
     def watch_thresholds(self) -> list[Node]:
         held = self.held

@@ -1,7 +1,7 @@
 """Simulation beside libRoadRunner and hand-written SciPy, through the public interface.
 
-Equal accuracy: each peer runs at the loosest tolerance that gets it as close to a tight reference
-as `ACCURACY`, which our default must reach too.
+We run with default settings. Each peer runs at the loosest tolerance that gets it as close to a
+tight reference as we are, but it never has to come closer than `CLOSEST`.
 """
 
 from __future__ import annotations
@@ -21,17 +21,18 @@ import epidsl
 from harness import EPIDSL, cold, report, seconds
 from simulation_models import SMALL, Large, Small, metapopulations, stiff_models
 
-ACCURACY = 1e-6
+CLOSEST, FARTHEST = 1e-7, 1e-6
 MEMBERS = 10_000
 SAMPLED = 500  # of the members, for timing the peer's warm loop
 NO_CACHE = {"EPIDSL_CACHE_DIR": ""}
 
 ROADRUNNER_SCRIPT = """
 import sys, numpy, roadrunner
-path, name, low, high, members, end, rtol, atol, out = sys.argv[1:]
+path, name, low, high, members, end, stiff, rtol, atol, out = sys.argv[1:]
 runner = roadrunner.RoadRunner(path)
-runner.integrator.stiff = False
-runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = float(rtol), float(atol)
+runner.integrator.stiff = stiff == "True"
+runner.integrator.relative_tolerance = float(rtol)
+runner.integrator.absolute_tolerance = float(atol)
 results = []
 for value in numpy.linspace(float(low), float(high), int(members)):
     runner.reset()
@@ -47,16 +48,17 @@ def error(found: np.ndarray, reference: np.ndarray) -> float:
     return float((np.abs(found - reference) / np.maximum(peaks, 1e-9 * peaks.max())).max())
 
 
-def loosest(run: Callable[[float], np.ndarray], reference: np.ndarray) -> float:
-    for rtol in 10 ** np.arange(-5, -13, -0.5):
-        if error(run(rtol), reference) <= ACCURACY:
+def loosest(run: Callable[[float], np.ndarray], reference: np.ndarray, accuracy: float) -> float:
+    for rtol in 10 ** np.arange(-5.5, -13, -0.5):
+        if error(run(rtol), reference) <= accuracy:
             return rtol
     raise AssertionError("the peer never agrees with the reference")
 
 
-def checked(result, names, reference: np.ndarray) -> None:
+def accuracy_of(result, names, reference: np.ndarray) -> float:
     found = np.hstack([result[name].values.reshape(len(reference), -1) for name in names])
-    assert error(found, reference) <= ACCURACY, error(found, reference)
+    assert error(found, reference) <= FARTHEST, error(found, reference)
+    return max(error(found, reference), CLOSEST)
 
 
 def small_model(small: Small, folder: Path) -> None:
@@ -72,13 +74,12 @@ def small_model(small: Small, folder: Path) -> None:
         return model.set(**{name: value}).simulate()
 
     reference = by_scipy(1e-13, "DOP853")
-    checked(ours(), small.initial, reference)
-    our_time, rtol = seconds(ours, 0.3), loosest(by_scipy, reference)
+    accuracy = accuracy_of(ours(), small.initial, reference)
+    our_time, rtol = seconds(ours, 0.3), loosest(by_scipy, reference, accuracy)
     peer_time = seconds(lambda: by_scipy(rtol), 0.3)
     report(f"Warm solve, {small.title}", our_time, peer_time, "solve_ivp", 0.2)
 
     runner = roadrunner.RoadRunner(small.sbml())
-    runner.integrator.stiff = False  # Adams is its faster method on these
 
     def by_roadrunner(value: float, points: int) -> np.ndarray:
         runner.reset()
@@ -90,8 +91,14 @@ def small_model(small: Small, folder: Path) -> None:
         runner.integrator.absolute_tolerance = rtol * 1e-6
         return by_roadrunner(value, len(times))
 
-    rtol = loosest(at_tolerance, reference)
-    peer_time = seconds(lambda: by_roadrunner(value, len(times)), 0.3)
+    def timed(stiff: bool) -> tuple[float, bool, float]:
+        runner.integrator.stiff = stiff
+        rtol = loosest(at_tolerance, reference, accuracy)
+        return seconds(lambda: by_roadrunner(value, len(times)), 0.2), stiff, rtol
+
+    peer_time, stiff, rtol = min(timed(False), timed(True))  # Adams or BDF
+    runner.integrator.stiff = stiff
+    at_tolerance(rtol)
     report(f"Warm solve, {small.title}", our_time, peer_time, "libRoadRunner", 2)
 
     values = np.linspace(0.8 * value, 1.2 * value, MEMBERS)
@@ -106,21 +113,24 @@ def small_model(small: Small, folder: Path) -> None:
     peer_time = seconds(lambda: [by_roadrunner(x, len(coarse)) for x in some], 0.3)
     peer_time *= MEMBERS / len(some)
     report(f"Warm sweep, {small.title}", seconds(sweep, 0.5), peer_time, "libRoadRunner", 0.1)
-    cold_sweep(small, folder, values, rtol)
+    cold_sweep(small, folder, values, stiff, rtol)
 
 
-def cold_sweep(small: Small, folder: Path, values: np.ndarray, rtol: float) -> None:
+def cold_sweep(small: Small, folder: Path, values: np.ndarray, stiff: bool, rtol: float) -> None:
     (folder / "model.epi").write_text(small.epi(intervals=12))
     (folder / "model.xml").write_text(small.sbml())
     sweep = f"{small.swept}={values[0]}:{values[-1]}:{MEMBERS}"
     command = [EPIDSL, "simulate", str(folder / "model.epi"), "--sweep", sweep]
     command += ["-o", str(folder / "ours.nc")]
-    options = small.swept, values[0], values[-1], MEMBERS, small.end, rtol, rtol * 1e-6
+    options = small.swept, values[0], values[-1], MEMBERS, small.end, stiff, rtol, rtol * 1e-6
     script = [sys.executable, "-c", ROADRUNNER_SCRIPT, str(folder / "model.xml")]
     peer_time, _ = cold([*script, *map(str, options), str(folder / "theirs.npy")], 1)
     for title, environment in (("Cold sweep", {}), ("Cold sweep with an empty cache", NO_CACHE)):
         our_time, _ = cold(command, 1 if environment else 2, environment)
         report(f"{title}, {small.title}", our_time, peer_time, "libRoadRunner", 1)
+    result, theirs = epidsl.open_result(folder / "ours.nc"), np.load(folder / "theirs.npy")
+    found = np.column_stack([result[name].values.ravel() for name in small.initial])
+    assert error(found, theirs[..., 1:].reshape(found.shape)) < 1e-4
 
 
 def large_model(large: Large, method: str, reference_method: str) -> None:
@@ -136,18 +146,18 @@ def large_model(large: Large, method: str, reference_method: str) -> None:
         return model.simulate(large.times, keep=large.names)
 
     reference = by_scipy(1e-11, reference_method)
-    checked(ours(), large.names, reference)
-    rtol = loosest(by_scipy, reference)
+    accuracy = accuracy_of(ours(), large.names, reference)
+    rtol = loosest(by_scipy, reference, accuracy)
     peer_time = seconds(lambda: by_scipy(rtol), 0.3)
     report(large.title, seconds(ours, 0.5), peer_time, f"solve_ivp, {method}", 1)
 
 
 def compile_time(large: Large) -> float:
-    """From the text to a first result at the start, without the disk cache."""
+    """From the loaded model to a first result at the start, without the disk cache."""
     best = float("inf")
     for _ in range(3):
-        start = time.perf_counter()
-        large.load().simulate(large.times[:1], keep=large.names)
+        model, start = large.load(), time.perf_counter()
+        model.simulate(large.times[:1], keep=large.names)
         best = min(best, time.perf_counter() - start)
     return best
 

@@ -41,7 +41,9 @@ class Program:
         self._layouts: dict[Any, Layout] = {}
         self._executables: dict[Any, tuple[Any, tuple[int, ...]]] = {}
         self._lock = threading.Lock()
-        self.budget = max(1, 2_000_000 // (100 + operation_count(problem.graphs)))
+        operations = 100 + operation_count(problem.graphs)
+        self.budget = max(1, (100_000 if stiff else 2_000_000) // operations)
+        """The steps between pauses. It follows the time that they are seen to take."""
         self.member_seconds = np.inf
 
     def __call__(

@@ -44,7 +44,9 @@ def lower(problem: Problem, layout: Layout, stiff: bool, device: Any) -> jax.sta
             return (carry[0] < header[MEMBERS]) & (carry[1] > 0) & (carry[3] < layout.rows)
 
         parts = split(cursor[HEADER:], run_parts)
-        run = run_tree.unflatten(a.astype(b.dtype) for a, b in zip(parts, run_parts, strict=True))
+        run = jax.tree.map(
+            lambda a, b: a.astype(b.dtype), jax.tree.unflatten(run_tree, parts), blank
+        )
         rows = jnp.zeros((layout.rows, layout.row_size))
         summaries = jnp.zeros((layout.members, layout.summary_size))
         start = (header[MEMBER], header[BUDGET], header[IS_PAUSED] != 0, 0, run, rows, summaries)

@@ -19,7 +19,8 @@ from jax.experimental import serialize_executable
 
 import epidsl.ir
 from epidsl import cache
-from epidsl.ir.problems import Function, Iteration
+from epidsl.ir.node import Node
+from epidsl.ir.problems import Iteration, System
 from epidsl_jax.kernels import compiler_options
 from epidsl_jax.layout import Layout, Problem
 
@@ -40,17 +41,18 @@ def executable(problem: Problem, layout: Layout, stiff: bool, device: Any) -> ja
 def _load(stored: bytes, device: Any) -> jax.stages.Compiled:
     if b"lapack_" in stored:  # JAX links LAPACK only when it lowers a call to it
         jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
+    code, arguments, results = pickle.loads(stored)
     return serialize_executable.deserialize_and_load(
-        *pickle.loads(stored), backend=device.client, execution_devices=[device]
+        code, arguments, results, backend=device.client, execution_devices=[device]
     )
 
 
 def _identity(problem: Problem, layout: Layout) -> tuple[Any, ...]:
-    if isinstance(problem, Function):
-        roles, settings = (), ()
-    elif isinstance(problem, Iteration):
+    roles: tuple[Node, ...] = ()
+    settings: tuple[Any, ...] = ()
+    if isinstance(problem, Iteration):
         roles, settings = (problem.state,), (problem.limit,)
-    else:
+    elif isinstance(problem, System):
         roles = (problem.time, problem.state, problem.memory, problem.recalled)
         multiplies = hashlib.sha256(problem.multiplies.tobytes()).hexdigest()
         settings = (multiplies, problem.slack, problem.most_stops)

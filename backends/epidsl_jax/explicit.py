@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ from jax import Array, lax
 from epidsl.ir.problems import System
 from epidsl_jax.stepping import SMALLEST, Attempt, Outcome, worst
 
-_SOLVER = diffrax.Tsit5()
+_SOLVER: Any = diffrax.Tsit5()
 _LAST_TWO_APART = _SOLVER.tableau.a_lower[-1] - np.append(_SOLVER.tableau.a_lower[-2], 0)
 
 _STIFF_STEP = 1.5
 """A step of this many relaxation times is limited by stability, whose bound is 3.5."""
-_STIFF_STEPS_IN_A_ROW = 30
+_MOST_STRAIN = 30
 
 
 class History(NamedTuple):
@@ -25,8 +25,9 @@ class History(NamedTuple):
     began: Array
     stages: Array
     length: Array
-    error: Array
+    log_error: Array
     strain: Array
+    """Counts up at each step that stability limits, and down at the others."""
 
 
 class Explicit:
@@ -34,8 +35,8 @@ class Explicit:
         self._system = system
 
     def blank(self) -> History:
-        vector, one = jnp.zeros(self._system.state.shape), jnp.ones(())
-        return History(vector, vector, jnp.zeros((7, len(vector))), one, one, jnp.zeros(()))
+        vector, zero = jnp.zeros(self._system.state.shape), jnp.zeros(())
+        return History(vector, vector, jnp.zeros((7, len(vector))), zero + 1, zero, zero)
 
     def attempt(self, history: History, step: Attempt) -> Outcome:
         # The solver sees a step from 0, so that the length is not rounded to the spacing of times.
@@ -47,8 +48,8 @@ class Explicit:
         error = worst(lax.stop_gradient(errors + 0 * state) / allowed)
         accepted = error <= 1
         # Gustafsson's control, which is steady at the edge of stability.
-        logs = jnp.log(jnp.maximum(jnp.stack([error, history.error]), 1e-10))
-        power = jnp.where(accepted, 0.04 * jnp.maximum(logs[1], -9) - 0.17 * logs[0], -logs[0] / 5)
+        log_error = jnp.log(jnp.maximum(error, 1e-10))
+        power = jnp.where(accepted, 0.04 * history.log_error - 0.17 * log_error, -log_error / 5)
         growth = jnp.clip(0.9 * jnp.exp(power), 0.1, 10.0)
         strained = _relaxations(lax.stop_gradient(dense["k"]), allowed) > _STIFF_STEP
         strain = jnp.maximum(history.strain + accepted * jnp.where(strained, 1.0, -3.0), 0.0)
@@ -58,11 +59,11 @@ class Explicit:
             step.state,
             dense["k"],
             step.length,
-            jnp.where(accepted, error, history.error),
-            jnp.minimum(strain, 2.0 * _STIFF_STEPS_IN_A_ROW),
+            jnp.where(accepted, jnp.maximum(log_error, -9), history.log_error),
+            jnp.minimum(strain, 2.0 * _MOST_STRAIN),
         )
         next_length = lax.stop_gradient(step.length) * growth
-        return Outcome(history, state, accepted, next_length, strain > _STIFF_STEPS_IN_A_ROW)
+        return Outcome(history, state, accepted, next_length, strain > _MOST_STRAIN)
 
     def interpolate(self, history: History, state: Array, back: Array) -> Array:
         dense = _SOLVER.interpolation_cls(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,11 +22,11 @@ class Reading(NamedTuple):
 class _Search(NamedTuple):
     clear: Reading
     """No guard is above 0 up to here."""
-    crossed: Array
+    crossed: Any
     """The earliest time at which one is known to be."""
-    reach: Array
-    is_first: Array
-    is_over: Array
+    reach: Any
+    is_first: Any
+    is_over: Any
 
 
 def first_crossing(read: Callable[[Array], Reading], count: int, start: Array, end: Array) -> Array:

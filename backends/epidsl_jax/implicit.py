@@ -154,7 +154,7 @@ def _at(table: Any, order: Array) -> Array:
     return lax.dynamic_index_in_dim(table, order, keepdims=False)
 
 
-def _combined(weights: Array, rows: Array) -> Array:
+def _combined(weights: Any, rows: Array) -> Array:
     return sum((weights[row] * rows[row] for row in range(1, _HIGHEST + 1)), rows[0] * weights[0])
 
 

@@ -58,7 +58,7 @@ def as_kernel(function: Callable[..., Any], with_options: bool = False) -> Calla
 
         is_native = all(_is_native(step, with_options) for step in _steps(traced.jaxpr))
         results = _marked(body, inputs) if is_native else body(inputs)
-        return jax.tree.structure(shapes).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return (lambda *args: in_turn(kernel)(args)) if _KNOWN_XLA and on_cpu() else function
 
@@ -104,19 +104,20 @@ def _steps(body: Jaxpr) -> Iterator[JaxprEqn]:
         yield step
         for inner in jax.tree.leaves(step.params):
             if isinstance(inner, ClosedJaxpr | Jaxpr):
-                yield from _steps(getattr(inner, "jaxpr", inner))
+                yield from _steps(inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner)
 
 
 def _is_native(step: JaxprEqn, with_options: bool) -> bool:
     name = step.primitive.name
+    arrays: list[Any] = [var.aval for var in (*step.invars, *step.outvars)]
     if name == "dot_general":
-        left, right, result = (var.aval for var in (*step.invars, *step.outvars))
+        left, right, result = arrays
         if with_options and math.sqrt(left.size * right.size * result.size) <= _LARGEST_OWN_PRODUCT:
             return True
         is_long_sum = result.size == 1 and left.size >= _SMALLEST_LIBRARY_SUM
         return result.ndim <= 1 and min(left.ndim, right.ndim) == 1 and not is_long_sum
     if name.startswith(("reduce_", "cum", "arg")):
-        return with_options or step.invars[0].aval.size < _SMALLEST_LIBRARY_SUM
+        return with_options or arrays[0].size < _SMALLEST_LIBRARY_SUM
     if name == "scatter":  # at one position, which XLA turns into a slice
-        return step.invars[1].aval.shape == (1,)
+        return arrays[1].shape == (1,)
     return not name.startswith(_LIBRARY_CALLS)

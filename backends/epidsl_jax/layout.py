@@ -22,6 +22,7 @@ SMALL_PARAMETER = 32
 """Each member has its own copy of one this small, so that sweeping it needs no new compilation."""
 
 _BUFFER = 32_768
+"""Numbers in a buffer: enough to outweigh a call, and few enough not to slow a single member."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Layout:
         shared = tuple(node for node in problem.parameters if node not in own)
         each = max(summary_size, sum(node.size for node in own), 8)
         members = max(1, _BUFFER // (4 * each))
-        rows = max(4, _BUFFER // max(row_size, 1))
+        rows = max(1, min(32 * row_size, 64 * _BUFFER) // (row_size + 1), _BUFFER // (row_size + 1))
         return cls(own, shared, lanes, members, rows, row_size, summary_size, times)
 
 

@@ -177,11 +177,11 @@ class MatrixFree(_ByProducts):
 
 
 def _gmres(multiply: Any, right: Array, most: int = 40) -> Array:
-    """NaN if the residual stays large. JAX's own GMRES needs the transpose, and does not tell."""
+    """NaN if the residual stays large. JAX's own GMRES would not tell."""
     size = jnp.linalg.norm(right)
     goal = jnp.maximum(1e-3 * size, 1e-3)
 
-    def extend(last: tuple[Array, ...]) -> tuple[Array, ...]:
+    def extend(last: Any) -> Any:
         # Generalised conjugate residuals: the images of the directions are kept orthonormal.
         count, solution, residual, directions, images = last
 

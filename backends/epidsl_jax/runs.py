@@ -24,7 +24,7 @@ _MOST_CREEPING_STEPS = 20_000
 
 
 class Schedule(NamedTuple):
-    times: Array
+    times: Any
     """May be padded beyond `count`."""
     count: Any
     rtol: Any
@@ -97,11 +97,13 @@ class Runner:
             run, outputs = self.record(run)
             return run, lax.dynamic_update_index_in_dim(rows, outputs, row, 0), row + 1
 
+        def can_write(carry: tuple[Any, ...]) -> Array:
+            return has_room(carry) & self.is_due(carry[0])
+
         def to_next_outputs(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             run, rows, row, budget = carry
             run, budget = self._until_due(run, budget)
-            due = lambda carry: has_room(carry) & self.is_due(carry[0])  # noqa: E731
-            return *lax.while_loop(due, write, (run, rows, row)), budget
+            return *lax.while_loop(can_write, write, (run, rows, row)), budget
 
         carry = (run, rows, row, budget)
         return lax.while_loop(lambda c: has_room(c) & (c[3] > 0), to_next_outputs, carry)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jax import Array, lax
 from epidsl_jax.kernels import each
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
-_SMALL_MEAN = 20.0
+_SMALL_MEAN = 10.0
 """Below this, counting up through the chances is quicker than rejection."""
 
 _SMALL_TAILS = np.array(
@@ -83,36 +84,33 @@ def _first_accepted(propose: Callable[[Array], tuple[Array, Array]], stream: Arr
     return lax.while_loop(
         lambda last: ~last[1],
         lambda last: (*propose(last[2]), last[2] + stride),
-        (np.float64(0), np.False_, stream),
+        (jnp.zeros(()), jnp.array(False), stream),
     )[0]
 
 
-def _inverted(stream: Array, chance_of_none: Array, ratio: Callable[[Array], Array]) -> Array:
-    """`ratio(k)` is the chance of `k` over that of `k - 1`."""
+def _inverted(stream: Array, none: Array, ratio: Callable[[Array], Array], most: Any) -> Array:
+    """`none` is the chance of 0, and `ratio(k)` that of `k` over that of `k - 1`."""
 
     def count_up(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, left, chance = last
         return count + 1, left - chance, chance * ratio(count + 1)
 
-    def goes_on(last: tuple[Array, Array, Array]) -> Array:
-        count, left, chance = last
-        return (left > chance) & (chance * ratio(count + 1) > 1e-19)  # rounding may leave some over
-
-    start = (np.float64(0), _uniform(stream, 0), chance_of_none)
-    return lax.while_loop(goes_on, count_up, start)[0]
+    start = (jnp.zeros(()), _uniform(stream, 0), none)
+    most = jnp.minimum(most, 8 * _SMALL_MEAN)  # rounding can leave a little chance over
+    return lax.while_loop(lambda last: (last[1] > last[2]) & (last[0] < most), count_up, start)[0]
 
 
 def _binomial(stream: Array, n: Array, p: Array) -> Array:
     def few() -> Array:
         odds = p / (1 - p)
-        return _inverted(stream, jnp.exp(n * jnp.log1p(-p)), lambda k: odds * (n + 1 - k) / k)
+        return _inverted(stream, jnp.exp(n * jnp.log1p(-p)), lambda k: odds * (n + 1 - k) / k, n)
 
     def many() -> Array:
         # Under vmap both branches run, and this one must end.
         return _many_successes(stream, *(jnp.where(small, *x) for x in ((100.0, n), (0.5, p))))
 
     small = n * p < _SMALL_MEAN
-    return lax.switch((n * p > 0).astype(np.int32) + ~small, [lambda: np.float64(0), few, many])
+    return lax.switch((n * p > 0).astype(np.int32) + ~small, [lambda: jnp.zeros(()), few, many])
 
 
 def _many_successes(stream: Array, n: Array, p: Array) -> Array:
@@ -145,7 +143,7 @@ def _many_successes(stream: Array, n: Array, p: Array) -> Array:
 def _poisson(stream: Array, mean: Array) -> Array:
     return lax.cond(
         mean < _SMALL_MEAN,
-        lambda: _inverted(stream, jnp.exp(-mean), lambda k: mean / k),
+        lambda: _inverted(stream, jnp.exp(-mean), lambda k: mean / k, np.inf),
         lambda: _many_arrivals(stream, jnp.maximum(mean, _SMALL_MEAN)),
     )
 

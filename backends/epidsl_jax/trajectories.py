@@ -148,7 +148,7 @@ class _ByMany:
         gradient = jax.grad(total)(joined(values[node] for node in self._moved))
         probe = _sizes(values, self._moved) * np.random.default_rng(0).uniform(0.5, 1.0, count)
 
-        def mend(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        def mend(last: tuple[Any, Array]) -> tuple[Any, Array]:
             column, gradient = last
             is_column = jnp.arange(count) == column
             terms = weights * self._forward(point, jnp.where(column < 0, probe, is_column))

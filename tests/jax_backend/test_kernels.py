@@ -27,6 +27,7 @@ def test_a_kernel_is_marked_and_a_library_call_is_left_alone():
     assert "xla_cpu_small_call" in compiled_text(kernels.as_kernel(jnp.sum), (100,))
     assert "xla_cpu_small_call" not in compiled_text(kernels.as_kernel(jnp.sum), (4096,))
     assert "xla_cpu_small_call" not in compiled_text(kernels.as_kernel(jnp.matmul), (8, 8), (8, 8))
+    assert "xla_cpu_small_call" not in compiled_text(kernels.as_kernel(jnp.dot), (4096,), (4096,))
 
 
 def test_a_kernel_under_vmap_stays_small():

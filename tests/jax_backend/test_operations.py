@@ -81,13 +81,13 @@ def assert_drawn_from(sample, distribution):
 
 
 @pytest.mark.parametrize(
-    ("n", "p"), [(1, 0.3), (30, 0.9), (39, 0.5), (41, 0.5), (1e4, 0.01), (1e10, 2e-10), (1e10, 0.7)]
+    ("n", "p"), [(1, 0.3), (30, 0.9), (19, 0.5), (20, 0.5), (1e4, 0.01), (1e10, 2e-10), (1e10, 0.7)]
 )
 def test_binomial(draws, n, p):
     assert_drawn_from(draws(float(n), p)[0], stats.binom(int(n), p))
 
 
-@pytest.mark.parametrize("size", [0.2, 1.0, 19.5, 20.5, 300.0, 1e10])
+@pytest.mark.parametrize("size", [0.2, 1.0, 9.9, 10.0, 300.0, 1e10])
 def test_poisson_and_gamma(draws, size):
     _, counts, amounts = draws(size)
     assert_drawn_from(counts, stats.poisson(size))

@@ -10,6 +10,7 @@ import pytest
 from epidsl.ir import graph
 from epidsl.ir.problems import Iteration, smooth_system
 from epidsl_jax import backend, trajectories
+from epidsl_jax.linear_map import linear_map
 
 TIME = graph.placeholder("t")
 
@@ -72,6 +73,27 @@ def test_reverse_mode_through_a_stop_and_a_guard(monkeypatch):
     # At rest, the states allow steps that are too long for their derivatives.
     at_rest = gradient(np.array([0.0, 3, 1]))
     np.testing.assert_allclose(at_rest, [np.exp(3) + np.exp(27), 0, 0], rtol=1e-6)
+
+
+def test_a_linear_map_under_every_transformation():
+    def forward(point, vector):
+        return jnp.cumsum(point**2 * vector)[1:]
+
+    def backward(point, weights):
+        return point**2 * jnp.cumsum(jnp.append(0, weights)[::-1])[::-1]
+
+    @jax.custom_jvp
+    def cubes(x):
+        return forward(x, x) / 3
+
+    cubes.defjvp(lambda x, dx: (cubes(*x), linear_map(forward, backward, *x, *dx, 2)))
+    points = np.array([[1.0, 2, 3], [4, 5, 6]])
+    for transform in jax.jacfwd, jax.jacrev, jax.hessian:
+        found, expected = (
+            jax.jit(jax.vmap(transform(function)))(points)
+            for function in (cubes, lambda x: jnp.cumsum(x**3)[1:] / 3)
+        )
+        np.testing.assert_allclose(found, expected)
 
 
 def test_an_iteration_is_a_constant():

@@ -36,6 +36,8 @@ class Progress(NamedTuple):
     origin: Array
     elapsed: Array
     length: Array
+    has_stepped: Array
+    """Whether the history holds an accepted step, within which to interpolate."""
     is_relaxed: Array
     creeping: Array
     history: Any
@@ -73,7 +75,8 @@ class Runner:
         scope = self._scope.given({system.time: time})
         state, memory = scope.all([system.initial_state, system.initial_memory])
         history = self._method and self._method.blank()
-        progress = Progress(time, zero, _FIRST_STEP * self._span, jnp.array(False), none, history)
+        no = jnp.array(False)
+        progress = Progress(time, zero, _FIRST_STEP * self._span, no, no, none, history)
         recalled = jnp.zeros(system.recalled.shape)
         return Run(
             none + RUNNING, time, state, memory, zero + np.nan, none, none, recalled, progress
@@ -112,8 +115,11 @@ class Runner:
         """Whether the next output is known. After a failure all are: they are NaN."""
         time, slack = self._output_time(run.recorded), self._system.slack
         known = (time <= run.time) & (time < run.stop - slack)
-        if self._system.guards.size and slack:  # a guard may yet stop the run within the slack
-            known &= (time < run.time - slack) | (run.time >= self._end)
+        if self._system.guards.size and slack:
+            # A guard may yet stop the run within the slack. So the next step is awaited, if it
+            # is long enough to reach back from.
+            awaits = (run.time < self._end) & (run.progress.length > 100 * slack)
+            known &= (time < run.time - slack) | ~awaits
         return known | (run.status != RUNNING)
 
     def is_between_stretches(self, run: Run) -> Array:
@@ -148,9 +154,8 @@ class Runner:
             (status == RUNNING) & ~jnp.isfinite(state).all(), int(Status.STALLED), status
         )
         stop = jnp.where(status == RUNNING, jnp.where(stop > time, stop, time), time)
-        progress = run.progress._replace(
-            origin=time, elapsed=jnp.zeros(()), is_relaxed=jnp.array(False), creeping=0 * stops
-        )
+        no, old = jnp.array(False), run.progress
+        progress = Progress(time, jnp.zeros(()), old.length, no, no, 0 * stops, old.history)
         if not self.flows:
             time = jnp.maximum(time, jnp.minimum(stop, self._end))
         return Run(status, time, state, memory, stop, stops, run.recorded, run.recalled, progress)
@@ -213,6 +218,7 @@ class Runner:
             jnp.where(relaxes, time, progress.origin),
             jnp.where(relaxes, 0.0, elapsed),
             jnp.where(relaxes, _FIRST_STEP * self._span, length),
+            accepted,
             progress.is_relaxed | relaxes,
             jnp.where(relaxes, 0, creeping),
             history,
@@ -244,7 +250,7 @@ class Runner:
             return run.state
         back = progress.elapsed - jnp.maximum(time - progress.origin, 0.0)
         between = self._method.interpolate(progress.history, run.state, back)
-        return jnp.where((time >= run.time) | (progress.elapsed == 0), run.state, between)
+        return jnp.where((time >= run.time) | ~progress.has_stepped, run.state, between)
 
     def _target(self, run: Run) -> Array:
         return jnp.where(run.stop <= self._end, run.stop, self._end)

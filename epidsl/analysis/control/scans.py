@@ -1,0 +1,88 @@
+"""A loop over the rows of a table, compiled once for tables of any length."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from epidsl.analysis.study import Study
+from epidsl.backend import Values
+from epidsl.ir import graph
+from epidsl.ir.expressions import Array
+from epidsl.ir.node import Node, Operand
+from epidsl.ir.problems import smooth_system
+
+_MOST_ROWS = 256
+_MOST_NUMBERS = 40_000
+
+
+class Scan:
+    """For each row, `carry` becomes `advance`, and `records` are kept.
+
+    `columns` are the inputs that a row gives. A row is repeated until `done` is not 0. The loop is a
+    system with no state that stops at whole times, and long tables pass through it in parts.
+    """
+
+    def __init__(
+        self,
+        columns: Sequence[Node],
+        carry: Node,
+        advance: Node,
+        records: Sequence[Node],
+        done: Operand = 1.0,
+    ) -> None:
+        self._columns, self._records = _spans(columns), _spans(records)
+        self._width = sum(node.size for node in columns)
+        self._rows = int(np.clip(_MOST_NUMBERS // self._width, 16, _MOST_ROWS))
+        self._table = graph.placeholder("table", (self._rows * self._width,))
+        self._first = graph.placeholder("first", carry.shape)
+        self._times = np.arange(1.0, self._rows + 1)
+        kept = sum(node.size for node in records)
+        memory = graph.placeholder("memory", (1 + carry.size + kept,))
+        row = memory[0]
+        given = {carry: memory[1 : 1 + carry.size]}
+        for node, span in self._columns:
+            if node.size:
+                at = row * self._width + np.arange(span.start, span.stop)
+                given[node] = graph.reshape(graph.pick(self._table, at), node.shape)
+        following = graph.substitute([row + done, advance, *records], given)
+        nothing = graph.placeholder("state", (0,))
+        empty = graph.zeros((0,))
+        self._system = dataclasses.replace(
+            smooth_system(graph.placeholder("t"), nothing, 0.0, empty, empty, 0.0, (memory[1:],)),
+            memory=memory,
+            initial_memory=graph.concat([0.0, self._first, graph.zeros((kept,))]),
+            next_stop=row + 1,
+            jump_memory=graph.concat(following),
+            slack=1e-6,
+            most_stops=100 * self._rows,
+        )
+
+    def run(
+        self, study: Study, values: Values, first: Array, columns: Mapping[Node, Array]
+    ) -> list[Array]:
+        """The carry after each row, and then each record. Columns have a first axis for rows."""
+        count, size = len(next(iter(columns.values()))), len(first)
+        table = np.empty((-(-count // self._rows) * self._rows, self._width))
+        table[count : count + 1] = 0.0
+        for node, span in self._columns:
+            table[:count, span] = columns[node].reshape(count, node.size)
+        given, parts = dict(values), []
+        for start in range(0, count, self._rows):
+            given[self._table], given[self._first] = (
+                table[start : start + self._rows].ravel(),
+                first,
+            )
+            times = self._times[: count - start]
+            parts.append(study.integrate(self._system, given, times, 1e-6).outputs[0][0])
+            first = parts[-1][-1, :size]
+        rows = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        records = rows[:, size:]
+        return [rows[:, :size], *(records[:, s].reshape(count, *n.shape) for n, s in self._records)]
+
+
+def _spans(nodes: Sequence[Node]) -> list[tuple[Node, slice]]:
+    ends = np.cumsum([node.size for node in nodes], dtype=int).tolist()
+    return [(node, slice(end - node.size, end)) for node, end in zip(nodes, ends, strict=True)]

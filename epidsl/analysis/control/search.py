@@ -1,0 +1,203 @@
+"""One member's optimal control: search, try the answer on the model itself, refine, and repeat."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from epidsl.analysis.control.first_order import solve_by_gradient, solve_by_sweep
+from epidsl.analysis.control.mesh import MOST_STEPS
+from epidsl.analysis.control.newton import solve_by_newton
+from epidsl.analysis.control.refinement import Errors, carried_over
+from epidsl.analysis.control.setup import STABLE, Setup, check_start, paces
+from epidsl.analysis.control.starts import Solver, first_plans
+from epidsl.analysis.control.transcription import Plan, Start, Transcription
+from epidsl.analysis.control.trial import Policy, Trial, try_out
+from epidsl.analysis.failures import located
+from epidsl.errors import SolverError
+from epidsl.ir.expressions import Array
+
+ACCURACY = 1e-4
+"""Of the objective, as a share of it."""
+HOLDS = 1e-6
+"""The most that a constraint may fail by, as a share of its level."""
+
+SOLVERS: dict[str, Solver] = {
+    "newton": solve_by_newton,
+    "gradient": solve_by_gradient,
+    "sweep": solve_by_sweep,
+}
+
+_TOLERANCE = 1e-9
+_MOST_ROUNDS = 10
+_ROUNDS_FOR_LOOKS = 3
+_SMALL, _MEDIUM = 48, 160
+_MOST_NUMBERS = 4e7
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """`rivals` are the costs of other local optima, and `first` the plan on the first mesh."""
+
+    setup: Setup
+    method: str
+    plan: Plan
+    trial: Trial
+    error: float
+    first: Plan
+    rivals: tuple[float, ...]
+    iterations: int
+
+    @cached_property
+    def violations(self) -> Array:
+        """As shares of the constraints' sizes."""
+        member = self.setup.member
+        return np.nan_to_num(self.trial.violations(member) / member.sizes, nan=0.0)
+
+    @property
+    def doubt(self) -> str:
+        """Why this is not known to be optimal, or nothing."""
+        problem = self.plan.on.problem
+        if self.violations.max(initial=0) > HOLDS:
+            worst = int(self.violations.argmax())
+            amount = self.trial.violations(self.setup.member)[worst]
+            return f"`{(problem.path.labels + problem.ends.labels)[worst]}` fails by {amount:.3g}"
+        if not self.plan.optimality <= 0.1 * ACCURACY:
+            return f"the search stopped with an optimality of {self.plan.optimality:.2g}"
+        if not self.error <= ACCURACY:
+            return f"the objective is right only to about {self.error:.1g} of its size"
+        return ""
+
+
+def suitable_method(setup: Setup) -> str:
+    """A Newton step costs the cube of a step's size, which pays where gradients alone are slow."""
+    problem = setup.member.problem
+    size = problem.state.size + problem.control.size
+    is_hard = len(problem.path) > 0 or not setup.scheme.is_explicit
+    fits = 20 * len(setup.mesh) * size**2 < _MOST_NUMBERS * 10
+    return "newton" if fits and size <= (_MEDIUM if is_hard else _SMALL) else "gradient"
+
+
+def find_answer(setup: Setup, method: str, times: Array, neighbour: Plan | None) -> Answer:
+    check_start(setup.member, setup.mesh)
+    method = suitable_method(setup) if method == "auto" else method
+    solver = SOLVERS[method]
+    plans = first_plans(setup, solver, neighbour)
+    plan = first = plans[0]
+    others = (p.run.cost for p in plans[1:] if p.outcome == "solved")
+    rivals = tuple(cost for cost in others if cost - plan.run.cost > 10 * ACCURACY * plan.scale)
+    iterations, best = sum(p.iterations for p in plans), None
+    for done in range(_MOST_ROUNDS):
+        _refuse_unbounded(plan)
+        trial = _trial(plan, times)
+        errors = Errors(plan, trial)
+        error = max(errors.total, abs(trial.cost - plan.run.cost) / plan.scale)
+        error += (
+            float(np.abs(plan.prices * plan.on.margins / plan.on.sizes).sum())
+            / plan.scale
+            * bool(len(plan.on.problem.path))
+        )
+        answer = Answer(setup, method, plan, trial, error, first, rivals, iterations)
+        is_infeasible = plan.outcome == "infeasible"
+        if is_infeasible and best is None and (done > 1 or _is_far_from_feasible(answer)):
+            raise _infeasible(answer)
+        for_looks = (
+            done < _ROUNDS_FOR_LOOKS and (not done or errors.is_rough()) and not is_infeasible
+        )
+        if done and not answer.doubt:
+            best = answer
+            if not for_looks:
+                break
+        if done and not for_looks and error <= ACCURACY and plan.outcome == "solved":
+            on = Transcription(
+                setup.member, setup.scheme, plan.on.mesh, plan.on.rises, errors.margins()
+            )
+            start = Start(
+                plan.run.controls, plan.costates, plan.prices, plan.by_mean, plan.scale, 1e-7
+            )
+        else:
+            parts = _parts(plan, errors, method, for_looks)
+            if parts.sum() > _most_steps(plan, method):
+                break
+            on, start = carried_over(plan, errors.slopes, *plan.on.mesh.split(parts))
+            if is_infeasible:
+                start = Start(start.controls)
+        if (better := solver(on, start, _TOLERANCE, None)) is None:
+            break
+        plan, iterations = better, iterations + better.iterations
+    return answer if best is None else replace(best, iterations=iterations)
+
+
+def _trial(plan: Plan, times: Array) -> Trial:
+    on = plan.on
+    sizes = np.abs(plan.run.states[:, on.problem.integrals]).max(axis=0)
+    return try_out(on.member, Policy.of(plan), on.mesh, times, np.where(sizes > 0, sizes, 1e-6))
+
+
+def _parts(plan: Plan, errors: Errors, method: str, for_looks: bool) -> Array:
+    on, run = plan.on, plan.run
+    if plan.outcome == "infeasible":
+        return np.full(len(on.mesh), 3.0)
+    size = on.problem.state.size + on.problem.control.size
+    parts = errors.parts(ACCURACY, for_looks * (400 if size <= _SMALL else 60))
+    if on.scheme.is_explicit:
+        stable = (
+            paces(on.member, on.mesh, run.states, run.controls) * on.mesh.lengths / (1.1 * STABLE)
+        )
+        parts = np.maximum(parts, stable.clip(max=16))
+    return parts
+
+
+def _most_steps(plan: Plan, method: str) -> float:
+    size = plan.on.problem.state.size + plan.on.problem.control.size
+    return min(MOST_STEPS, _MOST_NUMBERS / size ** (2 if method == "newton" else 1) / 2)
+
+
+def _is_far_from_feasible(answer: Answer) -> bool:
+    """Too far for a finer mesh to help, by the mesh's own account and by the trial's."""
+    excess = answer.plan.run.excess
+    worst = np.where(answer.plan.on.equal, np.abs(excess), excess).max()
+    return bool(worst > 0.1 and abs(answer.violations.max() - worst) < 0.01 * worst)
+
+
+def _infeasible(answer: Answer) -> SolverError:
+    member, trial = answer.setup.member, answer.trial
+    problem, amounts = member.problem, trial.violations(member)
+    labels, places = (
+        problem.path.labels + problem.ends.labels,
+        problem.path.places + problem.ends.places,
+    )
+    order = np.argsort(-answer.violations)
+    failing = [row for row in order if answer.violations[row] > 1e-3 * answer.violations.max()]
+    clauses = []
+    for row in failing[:3]:
+        clause = f"`{labels[row]}` by {amounts[row]:.4g}"
+        if row < len(problem.path):
+            clause += f" near t = {answer.plan.on.mesh.middles[trial.peaks[:, row].argmax()]:.4g}"
+        clauses.append(clause)
+    if len(failing) > 3:
+        clauses.append(f"{len(failing) - 3} more")
+    what = (
+        "the constraints cannot all hold"
+        if len(failing) > 1
+        else f"`{labels[order[0]]}` cannot hold"
+    )
+    return SolverError(
+        f"{located(member.study.equations, places[order[0]])}the problem is infeasible: {what}. "
+        f"The control that comes closest misses {' and '.join(clauses)}. "
+        "Loosen a constraint, or widen the controls' ranges."
+    )
+
+
+def _refuse_unbounded(plan: Plan) -> None:
+    if plan.outcome == "unbounded":
+        member = plan.on.member
+        name = member.problem.labels[
+            int((np.abs(plan.run.controls) / member.unit).max(axis=0).argmax())
+        ]
+        raise SolverError(
+            f"The problem is unbounded: the objective keeps improving as `{name}` grows in size, so no "
+            f"control is best. Give `{name}` a finite range, or a cost that rises faster."
+        )

@@ -1,0 +1,119 @@
+"""The best plan on the first mesh, from as many starts as seem to lead to different optima."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from epidsl.analysis.control.mesh import MOST_STEPS
+from epidsl.analysis.control.setup import Setup
+from epidsl.analysis.control.transcription import Plan, Run, Start, Transcription
+from epidsl.errors import SolverError
+from epidsl.ir.expressions import Array
+
+Solver: TypeAlias = Callable[
+    [Transcription, Start, float, Callable[[Run], bool] | None], Plan | None
+]
+
+ROUGH = 1e-6
+
+_SAME = 0.02
+_ALONG = (0.0, 0.1, 0.25, 0.45, 0.7)
+_RANKS = {"unbounded": 0, "solved": 1, "stalled": 2, "infeasible": 3}
+
+
+def first_plans(setup: Setup, solver: Solver, neighbour: Plan | None) -> list[Plan]:
+    """The different ends of the searches, best first. `neighbour` is another member's best."""
+    on, runs = _finite_runs(setup)
+    plans: list[Plan] = []
+
+    def is_known(run: Run) -> bool:
+        return any(p.outcome == "solved" and _distance(p, run.controls) < _SAME for p in plans)
+
+    def search(start: Start) -> None:
+        plan = solver(on, start, ROUGH, is_known)
+        if plan is not None and not is_known(plan.run):
+            plans.append(plan)
+            plans.sort(key=_rank)
+
+    if neighbour is not None and neighbour.on.mesh.jumps.sum() == on.mesh.jumps.sum():
+        search(_borrowed(neighbour, on))
+    if not plans or plans[0].outcome != "solved":
+        search(Start(min(runs, key=_promise).controls))
+    for run in runs[:3]:
+        if plans and plans[0].outcome == "unbounded":
+            break
+        if not plans or plans[0].outcome != "solved":
+            search(Start(run.controls, distance=1e-3))
+        elif (controls := _other_valley(plans[0], run)) is not None:
+            search(Start(controls, distance=1e-4))
+    if not plans:
+        raise SolverError("The derivatives of the objective are not finite at any start.")
+    return plans
+
+
+def _finite_runs(setup: Setup) -> tuple[Transcription, list[Run]]:
+    """The runs under constant controls, on a mesh that is fine enough to follow some."""
+    mesh = setup.mesh
+    for _ in range(4):
+        on = Transcription(setup.member, setup.scheme, mesh)
+        inward = 1e-3 * (setup.levels[0] - setup.levels)
+        runs = [on.run(np.tile(level, (len(mesh), 1))) for level in setup.levels + inward]
+        if finite := [run for run in runs if np.isfinite(run.cost)]:
+            return on, finite
+        if 4 * len(mesh) < MOST_STEPS:
+            mesh, _ = mesh.split(np.full(len(mesh), 4))
+    raise SolverError(
+        "The objective or a constraint is not finite for any constant control that was tried. "
+        "Narrow the controls' ranges to where they are."
+    )
+
+
+def _promise(run: Run) -> tuple[float, float]:
+    return float(run.excess.max(initial=0)), run.cost
+
+
+def _rank(plan: Plan) -> tuple[int, float]:
+    if plan.outcome == "infeasible":
+        return _RANKS[plan.outcome], float(plan.run.excess.max())
+    return _RANKS[plan.outcome], plan.run.cost
+
+
+def _distance(plan: Plan, controls: Array) -> float:
+    on = plan.on
+    apart = np.abs(controls - plan.run.controls) * on.shares * on.used
+    return float((apart.sum(axis=0) / on.reach(plan.run.controls)).max())
+
+
+def _other_valley(plan: Plan, far: Run) -> Array | None:
+    """A start beyond a hill, if the way from `far` to the plan is not downhill throughout."""
+    on, best = plan.on, plan.run
+    rates = 2 * np.bincount(on.owners, np.abs(plan.prices), len(on.member.sizes))
+
+    def height(run: Run) -> float:
+        worst = np.zeros(len(rates))
+        np.maximum.at(worst, on.owners, np.where(on.equal, np.abs(run.excess), run.excess))
+        return run.cost + rates @ worst
+
+    way = [far.controls + share * (best.controls - far.controls) for share in _ALONG]
+    heights = np.array([height(far), *(height(on.run(x)) for x in way[1:]), height(best)])
+    climbs = np.flatnonzero(np.diff(heights) > 1e-4 * plan.scale)
+    return way[climbs[0]] if len(climbs) else None
+
+
+def _borrowed(plan: Plan, on: Transcription) -> Start:
+    """Another member's plan as a start."""
+    theirs, ours = plan.on.mesh, on.mesh
+    if (
+        len(theirs) == len(ours)
+        and (plan.on.enforced == on.enforced).all()
+        and len(plan.prices) == len(on.owners)
+    ):
+        start = Start(plan.run.controls, plan.costates, plan.prices, plan.by_mean, plan.scale)
+        return replace(start, distance=1e-4)
+    nearest = np.searchsorted(theirs.times, ours.middles).clip(1, len(theirs)) - 1
+    nearest[ours.jumps] = np.flatnonzero(theirs.jumps)
+    return Start(plan.run.controls[nearest], distance=1e-3)

@@ -1,0 +1,190 @@
+"""All the branches of one member: from seeds across the range, and from where branches meet."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from epidsl.analysis.bifurcation.corrector import Guess, Landing, Work
+from epidsl.analysis.bifurcation.critical import Critical, Spectrum, find_critical, real_parts
+from epidsl.analysis.bifurcation.tracing import NEAR_EDGE, Metric, Path, trace
+from epidsl.analysis.steady.faces import FREE, Faces
+from epidsl.backend import Values
+from epidsl.ir.expressions import Array
+
+MEETINGS = ("transcritical", "pitchfork")
+
+_OFFSET = 10 * NEAR_EDGE
+_MOST_BRANCHES = 300
+
+
+@dataclass(eq=False)
+class Branch:
+    """`pins` is its face. `growth` is the largest real part of an eigenvalue at each point."""
+
+    points: Array
+    growth: Array
+    pins: Array
+    critical: list[Critical] = field(default_factory=list)
+
+
+@dataclass(eq=False)
+class Diagram:
+    """`values` are the member's. `jacobian` gives that of the residual at a point."""
+
+    parameter: str
+    values: Values
+    metric: Metric
+    faces: Faces
+    spectrum: Spectrum
+    jacobian: Callable[[Array], Array]
+    branches: list[Branch] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    _waiting: list[tuple[Landing, Array]] = field(default_factory=list)
+
+    def explore(self, seeds: Array, pins: Array) -> Work[Diagram]:
+        """Each seed is a steady state with its parameter. `pins` says which bounds it is on."""
+        across = np.eye(seeds.shape[1])[-1]
+        for seed, face in zip(seeds, self.faces.smallest_with(pins), strict=True):
+            if len(self.branches) >= _MOST_BRANCHES:
+                self.notes.append(f"Only the first {_MOST_BRANCHES} branches are followed.")
+                break
+            landing = yield Guess(seed, across, face)
+            if landing is not None and self._is_new(landing, face):
+                yield from self._through(landing, face)
+            while self._waiting and len(self.branches) < _MOST_BRANCHES:
+                landing, face = self._waiting.pop(0)
+                if self._is_new(landing, face):
+                    yield from self._through(landing, face)
+        self._join()
+        return self
+
+    def _is_new(self, landing: Landing, pins: Array) -> bool:
+        return bool(np.isfinite(landing.tangent).all()) and not any(
+            (branch.pins == pins).all()
+            and self.metric.lies_on(branch.points, landing.point, landing.tangent)
+            for branch in self.branches
+        )
+
+    def _through(self, landing: Landing, pins: Array) -> Work[None]:
+        path = yield from self._trace(landing, pins)
+        if path.ending != "loop":
+            back = yield from self._trace(_reversed(landing), pins)
+            path = _back_to_back(back, path)
+        yield from self._add(path, pins)
+
+    def _trace(self, landing: Landing, pins: Array) -> Work[Path]:
+        path = yield from trace(self.metric, landing, pins)
+        where = f"{self.parameter} = {path.points[-1, -1]:.6g}"
+        if path.ending == "unbounded":
+            self.notes.append(f"A branch grows without bound near {where}, and is cut off there.")
+        elif path.ending in ("stuck", "limit"):
+            self.notes.append(
+                f"A branch could not be followed beyond {where}; a rate may jump there."
+            )
+        return path
+
+    def _add(self, path: Path, pins: Array) -> Work[None]:
+        parts = real_parts(self.spectrum(path.points))
+        branch = Branch(path.points, parts[:, 0], pins)
+        self.branches.append(branch)
+        for found in (yield from find_critical(self.metric, path, parts, pins, self.spectrum)):
+            if found.kind == "transcritical":
+                chord = path.points[found.after + 1] - path.points[found.after]
+                found = yield from self._switch(found, chord, pins)
+            if found is not None:
+                branch.critical.append(found)
+
+    def _switch(self, critical: Critical, chord: Array, pins: Array) -> Work[Critical | None]:
+        """Look for the branch that crosses here. There is no bifurcation if all of it is negative."""
+        point, weights = critical.point, self.metric.weights(critical.point)
+        along = chord / weights / np.linalg.norm(chord / weights)
+        shifts, is_feasible = [], False
+        for vector in _null_vectors(self.jacobian(point), weights[:-1]):
+            away = np.append(vector, 0.0)
+            away -= (away @ along) * along
+            away /= np.linalg.norm(away)
+            is_inside = not (away[:-1] * pins).any()
+            face = self.faces.smallest_with(np.where(away[:-1] != 0, FREE, pins)[None])[0]
+            sides = []
+            for side in (away, -away):
+                if (side[:-1] * pins > 0).any():
+                    continue
+                is_feasible, offset = True, _OFFSET * (100 if is_inside else 1)
+                landing = yield Guess(point + offset * side * weights, side / weights, face)
+                if landing is not None:
+                    shift = landing.point[-1] - point[-1]
+                    sides.append(shift if abs(shift) > 1e-12 * abs(point[-1]) else 0.0)
+                    self._waiting += [(landing, face)] if sides[-1] else []
+            shifts = shifts or sides
+        return self._classified(critical, shifts) if is_feasible else None
+
+    def _classified(self, critical: Critical, shifts: list[float]) -> Critical:
+        """The new branch is forward if it lies on the side where the old one is the less stable."""
+        if shifts and not any(shifts):
+            self.notes.append(
+                f"At {self.parameter} = {critical.point[-1]:.6g} the equilibria form a continuum."
+            )
+        signs = set(np.sign(shifts))
+        if len(signs) != 1 or 0 in signs:
+            return critical
+        direction = "forward" if (shifts[0] > 0) == critical.rising else "backward"
+        kind = "pitchfork" if len(shifts) == 2 else "transcritical"
+        return dataclasses.replace(critical, kind=kind, direction=direction)
+
+    def _join(self) -> None:
+        """Put the critical points into their branches, and end each branch on the one that it meets."""
+        meetings: list[Array] = []
+        for branch in self.branches:
+            branch.critical.sort(key=lambda c, b=branch: self._place(b, c))  # type: ignore[misc]
+            at = [critical.after + 1 for critical in branch.critical]
+            if at:
+                branch.points = np.insert(branch.points, at, [c.point for c in branch.critical], 0)
+                parts = real_parts(self.spectrum(np.array([c.point for c in branch.critical])))
+                branch.growth = np.insert(branch.growth, at, _neutral_or_worse(parts))
+            kept = []
+            for critical in branch.critical:
+                if critical.kind in MEETINGS:
+                    if any(self.metric.distance(critical.point, x) < 1e-5 for x in meetings):
+                        continue
+                    meetings.append(critical.point)
+                kept.append(critical)
+            branch.critical = kept
+        for branch in self.branches if meetings else ():
+            for end in (0, -1):
+                gaps = [self.metric.distance(branch.points[end], x) for x in meetings]
+                meeting = meetings[int(np.argmin(gaps))]
+                if min(gaps) < 10 * _OFFSET and not (branch.points == meeting).all(axis=1).any():
+                    at_end = len(branch.points) * -end
+                    growth = _neutral_or_worse(real_parts(self.spectrum(meeting[None])))
+                    branch.points = np.insert(branch.points, at_end, meeting, 0)
+                    branch.growth = np.insert(branch.growth, at_end, growth)
+
+    def _place(self, branch: Branch, critical: Critical) -> tuple[int, float]:
+        return critical.after, self.metric.distance(branch.points[critical.after], critical.point)
+
+
+def _neutral_or_worse(parts: Array) -> Array:
+    """The growth rate at critical points, where the eigenvalue nearest to 0 is 0."""
+    nearest = np.abs(parts).min(axis=1, keepdims=True)
+    return np.where(np.abs(parts) <= nearest, 0.0, parts).max(axis=1)
+
+
+def _null_vectors(jacobian: Array, weights: Array) -> list[Array]:
+    """In scaled coordinates, with exact zeros where nothing changes."""
+    values, vectors = np.linalg.eig(jacobian * weights / weights[:, None])
+    moduli = np.abs(values)
+    chosen = vectors.real.T[moduli <= 10 * moduli.min() + 1e-13 * moduli.max()]
+    return [np.where(np.abs(v) > 1e-10 * np.abs(v).max(), v, 0.0) for v in chosen if v.any()]
+
+
+def _reversed(landing: Landing) -> Landing:
+    return dataclasses.replace(landing, tangent=-landing.tangent)
+
+
+def _back_to_back(back: Path, onward: Path) -> Path:
+    points = np.concatenate([back.points[:0:-1], onward.points])
+    return Path(points, np.concatenate([-back.heading[:0:-1], onward.heading]), onward.ending)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from epidsl.analysis.reproduction.constant import constant_reproduction
 from epidsl.analysis.reproduction.cycles import Reproduction
 from epidsl.analysis.reproduction.linearisation import infection_of
-from epidsl.analysis.reproduction.periodic import periodic_growth, periodic_reproduction
+from epidsl.analysis.reproduction.periodic import Seasons, periodic_growth
 from epidsl.analysis.reproduction.periods import check_repetition, checked_period, is_periodic
 from epidsl.analysis.study import Study
 from epidsl.backend import Values
@@ -28,11 +28,15 @@ def prepare(study: Study, period: float | None, rounds: int = 1) -> float | None
 
 
 def reproduction(
-    study: Study, values: Values, period: float | None = None, matrix: bool = False
+    study: Study,
+    values: Values,
+    period: float | None = None,
+    matrix: bool = False,
+    signed: bool = False,
 ) -> Reproduction:
     if is_periodic(study, infection_of(study), values, period):
-        return periodic_reproduction(study, values, period, matrix)
-    return constant_reproduction(study, values, matrix)
+        return Seasons(study, values, period).reproduction(matrix and period is None)
+    return constant_reproduction(study, values, matrix, signed)
 
 
 def reproduction_numbers(
@@ -47,7 +51,7 @@ def excess(study: Study, values: Values, period: float | None = None) -> Array:
     """For each member, a continuous measure that has the sign of R0 - 1, at the least cost."""
     if is_periodic(study, infection_of(study), values, period):
         return periodic_growth(study, values, period)
-    return constant_reproduction(study, values, False).overall - 1
+    return constant_reproduction(study, values, signed=True).overall - 1
 
 
 def remarks(study: Study) -> list[str]:

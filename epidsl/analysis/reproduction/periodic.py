@@ -28,6 +28,7 @@ from epidsl.ir.sparsity import jacobian_pattern
 _NO_GROWTH = -1e4
 """Stands for the logarithm of 0, where nobody is left after a period."""
 _LEAST_DECAY = 1e-12
+_MOST_IN_MATRIX = 1000
 _WIDENINGS = 50
 _PHASES = np.linspace(0.03, 0.97, 7)
 
@@ -55,6 +56,20 @@ class Seasons:
                 there = {study.equations.state: self.states[self.kept], study.equations.time: time}
                 self._drop(infinite_slopes(study, infection, {**self.values, **there}))
 
+    def reproduction(self, matrix: bool = False) -> Reproduction:
+        """Only a model whose new infections all come in blocks can have a `matrix`."""
+        infection, kept = self.map.infection, self.kept
+        radii = np.full((self.members, len(self.cycles.parts)), np.nan)
+        for number, part in enumerate(self.cycles.parts if kept.size else ()):
+            radii[kept, number] = self._numbers(part)
+        whole = None
+        if matrix and infection.size <= _MOST_IN_MATRIX and graph.is_zero(infection.flows.new):
+            whole = np.full((self.members, infection.size, infection.size), np.nan)
+            if kept.size:
+                whole[kept] = self._next_generation(radii[kept].max(axis=1, initial=0))
+        failures = endless(self.cycles, radii) | self.failures
+        return Reproduction(self.cycles, radii, self.states, failures, whole)
+
     def growth(self, part: NDArray[np.int64], weights: Array, rows: NDArray[np.int64]) -> Array:
         """The logarithm of a cycle's growth in one period, with new infections times `weights`."""
         values = select_members(self.values, rows) | {self.map.weight: weights}
@@ -68,7 +83,7 @@ class Seasons:
                 found = np.log(np.maximum(spectra.dominant(matrices), 0)) + growth
         return np.where(found < -1e200, _NO_GROWTH, found)
 
-    def numbers(self, part: NDArray[np.int64]) -> Array:
+    def _numbers(self, part: NDArray[np.int64]) -> Array:
         """A cycle's R0 for each member that is kept. It is NaN if the infected never leave."""
         rows = np.arange(len(self.kept))
         decay = self.growth(part, np.zeros(len(rows)), rows)
@@ -81,7 +96,7 @@ class Seasons:
                 )
         return numbers
 
-    def next_generation(self, numbers: Array) -> Array:
+    def _next_generation(self, numbers: Array) -> Array:
         """F (1 - T)⁻¹, where one period makes T + F of the infected. NaN unless it gives R0, as it
         does if infection has one turn in a period.
         """
@@ -97,7 +112,7 @@ class Seasons:
         whole[~np.isclose(spectra.dominant(whole), numbers, rtol=1e-7)] = np.nan
         return whole
 
-    def product(
+    def _product(
         self, values: Values, positions: NDArray[np.int64], vector: Array
     ) -> tuple[Array, float]:
         """What one period makes of some infected, for one member, as `vector * exp(growth)`."""
@@ -110,12 +125,12 @@ class Seasons:
 
     def _large_growth(self, values: Values, positions: NDArray[np.int64]) -> float:
         try:
-            usual = self.product(
+            usual = self._product(
                 values, positions, np.full(len(positions), len(positions) ** -0.5)
             )[1]
 
             def scaled(vector: Array) -> Array:
-                image, growth = self.product(values, positions, vector)
+                image, growth = self._product(values, positions, vector)
                 return image * np.exp(growth - usual) if image.any() else image
 
             return float(np.log(max(spectra.dominant_pair(scaled, len(positions))[0], 0)) + usual)
@@ -130,24 +145,6 @@ class Seasons:
 
 def period_map_of(study: Study) -> PeriodMap:
     return study.build("period map", lambda: PeriodMap(infection_of(study)))
-
-
-def periodic_reproduction(
-    study: Study, values: Values, period: float | None, matrix: bool
-) -> Reproduction:
-    seasons = Seasons(study, values, period)
-    cycles, infection, kept = seasons.cycles, seasons.map.infection, seasons.kept
-    radii = np.full((seasons.members, len(cycles.parts)), np.nan)
-    for number, part in enumerate(cycles.parts if kept.size else ()):
-        radii[kept, number] = seasons.numbers(part)
-    whole = None
-    if matrix and period is None and infection.size <= 1000 and graph.is_zero(infection.flows.new):
-        whole = np.full((seasons.members, infection.size, infection.size), np.nan)
-        if kept.size:
-            whole[kept] = seasons.next_generation(radii[kept].max(axis=1, initial=0))
-    return Reproduction(
-        cycles, radii, seasons.states, endless(cycles, radii) | seasons.failures, whole
-    )
 
 
 def periodic_growth(study: Study, values: Values, period: float | None) -> Array:

@@ -11,8 +11,8 @@ from epidsl.analysis.study import Study
 from epidsl.backend import Values, member_count
 from epidsl.errors import EpiError, NotApplicableError
 from epidsl.ir.expressions import Array
-from epidsl.ir.program import Flow
 from epidsl.ir.problems import Function
+from epidsl.ir.program import Flow
 
 
 def flow_name(flow: Flow) -> str:

@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from epidsl.analysis.reproduction.numbers import excess, prepare, remarks, reproduction_numbers
+from epidsl.analysis.reproduction.numbers import (
+    excess,
+    prepare,
+    remarks,
+    reproduction,
+    reproduction_numbers,
+)
 from epidsl.analysis.study import Study
 from epidsl.analysis.threshold.search import Members, nearest_root
 from epidsl.backend import Values, member_count, select_members
@@ -73,7 +79,7 @@ def threshold_values(
 
     def is_root(levels: Array, members: Members) -> NDArray[np.bool_]:
         there = with_level(study, name, values, levels, members)
-        return np.abs(reproduction_numbers(study, there, period)[0] - 1) <= RESIDUAL
+        return np.abs(reproduction(study, there, period, signed=True).overall - 1) <= RESIDUAL
 
     start, low, high = _setting(study, name, values)
     unbounded = np.full(len(start), np.inf)
@@ -122,7 +128,7 @@ def _curve(study: Study, name: str, level: float, period: float | None) -> dict[
     last = last + 0.1 * margin if last > high else min(last + margin, high)
     levels = np.unique([*np.linspace(first, last, _SAMPLES), *marks])
     there = with_level(study, name, study.values, levels, np.zeros(len(levels), int))
-    numbers, dim = reproduction_numbers(study, there, period)[0], study.own("sample")
+    numbers, dim = reproduction(study, there, period, signed=True).overall, study.own("sample")
     bounds = {"present": start, "low": low, "high": high}
     return {
         study.own("curve_value"): Field(

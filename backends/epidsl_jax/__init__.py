@@ -23,10 +23,10 @@ class JaxBackend:
         return all(importlib.util.find_spec(name) for name in ("jax", "diffrax"))
 
     def cost(self, job: Job) -> float:
-        imports, fixed = (1.1, 0.8) if job.kind == "system" else (0.7, 0.15)
+        imports, fixed = (1.5, 0.7) if job.kind == "system" else (1.0, 0.15)
         compiling = job.problems * (fixed + 2e-3 * job.nodes)
-        running = job.members * job.evaluations * (2e-8 + 6e-10 * job.operations)
-        return imports + compiling + running / min(job.members, os.cpu_count() or 1)
+        running = job.members * job.evaluations * (8e-8 + 1.5e-9 * job.operations)
+        return imports + compiling + running / max(1, min(job.members, os.cpu_count() or 1))
 
     def function(self, function: Function) -> Evaluator:
         from epidsl_jax import problems

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib.util
-import os
 from typing import TYPE_CHECKING
 
 from epidsl.extras import require
@@ -20,11 +19,12 @@ class NativeBackend:
         return importlib.util.find_spec("llvmlite") is not None
 
     def cost(self, job: Job) -> float:
+        """With the runtime already in the disk cache, and two cores."""
         start = 0.12 if job.kind == "system" else 0.08
-        compiling = job.problems * (0.005 + 1.5e-4 * job.nodes)
-        each = 1e-8 + 4e-10 * job.operations
-        threads = min(job.members, os.cpu_count() or 1)
-        return start + compiling + job.members * job.evaluations * each / max(threads, 1)
+        as_scalars, as_loops = 1e-4 * job.nodes + 1e-4 * job.operations, 1e-3 * job.nodes
+        compiling = job.problems * (0.01 + min(as_scalars, as_loops))
+        running = job.members * job.evaluations * (2e-8 + 2e-10 * job.operations)
+        return start + compiling + running / (2 if job.members > 1 else 1)
 
     def function(self, function: Function) -> Evaluator:
         _require_llvm()

@@ -155,6 +155,7 @@ class _CompiledSystem:
             **self._work,
             "restart": stretch.begin.address if moves else 0,
             "step": stretch.advance.address if moves else 0,
+            "first_crossing": guards.first_crossing.address if system.guards.size else 0,
             "size": size,
             "padded": padded,
             "memory_size": system.memory.size,

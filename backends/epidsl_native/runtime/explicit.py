@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from epidsl_native.llvm.control import Variables, give, span, when
-from epidsl_native.llvm.routines import routine
+from epidsl_native.llvm.routines import routine, shared
 from epidsl_native.llvm.values import (
     Flag,
     Int,
@@ -75,7 +75,7 @@ def commit(run: Run) -> None:
         first[key] = last[key]
 
 
-@routine
+@shared
 def interpolate(run: Run, elapsed: Real, out: Reals) -> None:
     h = run.after - run.before
     with when(run.has_dense == 0):

@@ -3,7 +3,7 @@
 import math
 
 from epidsl_native.llvm.control import Variable, Variables, forever, give, give_if, span, when
-from epidsl_native.llvm.routines import routine
+from epidsl_native.llvm.routines import routine, shared
 from epidsl_native.llvm.values import Flag, Real, Reals, greater, lesser, select
 from epidsl_native.runtime import explicit, implicit
 from epidsl_native.runtime.run import Run, clock
@@ -30,7 +30,7 @@ def restart(run: Run) -> None:
     call_stage(run, run.guards, run.origin, run.state, run.guard_values)
 
 
-@routine
+@shared
 def first_crossing(run: Run) -> Real:
     """The elapsed time of the crossing, or infinity.
 

@@ -86,6 +86,7 @@ class Run(Worker):
     jump: Code
     restart: Code
     step: Code
+    first_crossing: Code
     rate_work: Int
     guard_work: Int
     jump_work: Int

@@ -48,7 +48,7 @@ def advance(run: Run) -> Flag:
     return True
 
 
-@routine
+@shared
 def _restart(run: Run) -> None:
     """Count time from now, and start the current method afresh."""
     run.origin, run.length = run.time, run.target - run.time
@@ -106,7 +106,7 @@ def _follow_step(run: Run) -> None:
     end = Variable(run.after)
     has_crossed = Variable(False)
     with when(run.guard_count > 0):
-        crossing = guards.first_crossing(run)
+        crossing = guards.first_crossing.call_at(run.first_crossing, run)
         with when(crossing < math.inf):
             has_crossed.value, end.value, run.stop = True, crossing, clock(run, crossing)
     run.time = clock(run, end.value)

@@ -36,14 +36,18 @@ def checked_period(period: Any) -> float | None:
     return float(period)
 
 
-def is_periodic(study: Study, infection: Infection, values: Values, period: float | None) -> bool:
-    """Whether R0 needs the map over a period. A seasonal term whose amplitude is 0 does not."""
-    equations = study.equations
+def seasonal_place(study: Study, infection: Infection, values: Values) -> str | None:
+    """Where a rule changes with time, if one does. A term whose amplitude is 0 does not."""
     rules = study.build("rules", lambda: _rules(infection))
-    place = None
-    if equations.time in rules.parameters:
-        zero = tuple(x for x in rules.parameters if x in values and not values[x].any())
-        place = study.build(("seasonal", zero), lambda: _timed_place(infection, rules, zero))
+    if study.equations.time not in rules.parameters:
+        return None
+    zero = tuple(x for x in rules.parameters if x in values and not values[x].any())
+    return study.build(("seasonal", zero), lambda: _timed_place(infection, rules, zero))
+
+
+def is_periodic(study: Study, infection: Infection, values: Values, period: float | None) -> bool:
+    """Whether R0 needs the map over a period."""
+    place = seasonal_place(study, infection, values)
     if place is not None and period is None:
         raise NotApplicableError(
             f"{place}this changes with `t`, so R0 needs the period over which it repeats. Give it "

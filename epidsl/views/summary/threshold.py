@@ -1,0 +1,31 @@
+"""Where a parameter brings R0 to 1, and whether it can."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from epidsl.results.datasets import ours
+from epidsl.views.reading import batch_dims
+from epidsl.views.summary.parts import Note, Part, batch_table, show
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def summarise(result: xr.Dataset) -> list[Part]:
+    name = result.attrs["parameter"]
+    level, attainable, now = (
+        result[x] for x in (name, ours(result, "attainable"), ours(result, "R0"))
+    )
+    if batch_dims(result):
+        return batch_table(
+            result, {f"{name} at R0 = 1": level, "attainable": attainable, "R0 now": now}
+        )
+    if math.isnan(level):
+        text = f"No value of {name} brings R0 to 1."
+    else:
+        text = f"R0 is 1 at {name} = {show(level.values)}"
+        text += "." if attainable else ", which is outside its range, and so not attainable."
+    present = [] if math.isnan(now) else [Note(f"At the present values R0 is {show(now.values)}.")]
+    return [Note(text), *present]

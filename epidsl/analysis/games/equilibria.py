@@ -82,7 +82,7 @@ def nash(study: Study, choose: Sequence[str] | None = None) -> xr.Dataset:
 def optional_welfare(study: Study, game: Game) -> list[Node]:
     """The equilibria do not depend on a welfare that is missing or has no steady value."""
     try:
-        return [study.build(("welfare", game), lambda: game.welfare)]
+        return game.space.played(study.build(("welfare", game), lambda: game.welfare))
     except NotApplicableError:
         return []
 

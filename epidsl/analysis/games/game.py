@@ -10,7 +10,8 @@ import numpy as np
 from epidsl import progress
 from epidsl.analysis.games.epidemic import Epidemic
 from epidsl.analysis.games.newton import JointSystem
-from epidsl.analysis.games.payoffs import Payoffs, steady_value
+from epidsl.analysis.games.payoffs import Payoffs, check_read, steady_value
+from epidsl.analysis.games.planner import Planner
 from epidsl.analysis.games.space import Space, in_play
 from epidsl.analysis.steady import require_autonomous, steady_problem
 from epidsl.analysis.study import Study
@@ -19,6 +20,9 @@ from epidsl.errors import NotApplicableError
 from epidsl.ir.expressions import Array, Place
 from epidsl.ir.node import Node
 from epidsl.ir.problems import Function
+
+STEPS = 20_000
+"""What a search costs, in evaluations of the rates: each step solves a linear system."""
 
 _MOST_UNKNOWNS = 1500
 _BLOCK_NUMBERS = 2e7
@@ -70,14 +74,23 @@ class Game:
 
     @cached_property
     def welfare(self) -> Node:
-        """A graph of the model's state and of the point."""
+        """A graph of the model's state and parameters."""
         if self.block.welfare is None:
             raise NotApplicableError(
                 "The game has no `welfare` to maximise. Add a line such as `welfare -(C * V + I) / N`."
             )
         node = steady_value(self.space, self.block.welfare, (), self.welfare_place)
         self.epidemic.check_settles(node, self.welfare_place)
-        return self.space.played(node)[0]
+        return node
+
+    @cached_property
+    def planner(self) -> Planner:
+        check_read(self.space)
+        return Planner(self.epidemic, self.welfare)
+
+    @cached_property
+    def shown_levels(self) -> Function:
+        return Function((self.space.shown_levels,))
 
     def blocks(
         self, values: Values, points: int, description: str

@@ -23,7 +23,7 @@ Rows: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
 _CHUNK_NUMBERS = 4_000_000
-_TRACE = 1e-9  # of infection, with which a disease-free guess can leave that state
+_TRACE = 1e-7  # of infection, with which a disease-free guess can leave that state
 _MOST_HINTS = 4
 
 CYCLES = (
@@ -99,12 +99,8 @@ class Landscape:
     def follow(
         self, members: Rows, points: Array, guesses: Array, seepage: float | Array = 0.0
     ) -> Array:
-        """The different stable states that the flow reaches from each row's guesses."""
-        sizes = np.abs(np.where(self.problem.is_count, guesses, 0)).max(
-            axis=2, keepdims=True, initial=0
-        )
-        seeded = np.where(self._may_invade & (guesses == 0), _TRACE * sizes, guesses)
-        return self._settle(members, points, seeded, 10.0, seepage)[0]
+        """The different stable states that lie near each row's guesses, or that the flow reaches."""
+        return self._settle(members, points, guesses, math.inf, seepage)[0]
 
     def growth(self, members: Rows, slopes: Array, period: Array) -> Array:
         held = select_members(self.values, members)[self.problem.held]
@@ -200,26 +196,41 @@ class Landscape:
     def _settle_chunk(
         self, members: Rows, points: Array, guesses: Array, patience: float, seepage: Array
     ) -> tuple[Array, Array]:
+        """With infinite patience Newton's method goes first, and the flow where that goes astray."""
         epidemic = self.epidemic
-        row, attempt = np.nonzero(np.isfinite(guesses).all(axis=2))
-        given = {
-            self.space.point: points[row],
-            epidemic.guess: guesses[row, attempt],
-            epidemic.patience: np.array(patience),
-            epidemic.seepage: seepage[row],
-        }
-        roots, converged, slopes, scale, period = self.evaluate(
-            epidemic.finder, members[row], given
-        )
         states, growth = np.full(guesses.shape, np.nan), np.full(guesses.shape[:2], np.nan)
-        for number in range(guesses.shape[1]):
-            new = np.flatnonzero((attempt == number) & (converged > 0))
-            known = same_states(states[row[new], :number], roots[new, None], scale[new, None])
-            new = new[~known.any(axis=1)]
-            rates = self.growth(members[row[new]], slopes[new], period[new])
-            new = new[rates <= 0]
-            states[row[new], number] = roots[new]
-            growth[row[new], number] = np.maximum(rates[rates <= 0], -1e300)
+
+        def attempt(chosen: Mask, starts: Array, patience: float) -> None:
+            row, column = np.nonzero(chosen)
+            given = {
+                self.space.point: points[row],
+                epidemic.guess: starts[row, column],
+                epidemic.patience: np.array(patience),
+                epidemic.seepage: seepage[row],
+            }
+            roots, converged, slopes, scale, period = self.evaluate(
+                epidemic.finder, members[row], given
+            )
+            for number in np.unique(column):
+                new = np.flatnonzero((column == number) & (converged > 0))
+                known = same_states(states[row[new]], roots[new, None], scale[new, None]).any(
+                    axis=1
+                )
+                chosen[row[new[known]], number], new = False, new[~known]
+                rates = self.growth(members[row[new]], slopes[new], period[new])
+                new, rates = new[rates <= 0], rates[rates <= 0]
+                chosen[row[new], number] = False
+                states[row[new], number] = roots[new]
+                growth[row[new], number] = np.maximum(rates, -1e300)
+
+        waiting = np.isfinite(guesses).all(axis=2)
+        attempt(waiting, guesses, patience)
+        if patience == math.inf and waiting.any():
+            is_absent = self._may_invade & (guesses == 0)
+            is_free = (is_absent | ~self._may_invade).all(axis=2)
+            waiting &= ~(is_free & np.isfinite(growth).any(axis=1, keepdims=True))
+            sizes = np.abs(guesses * self.problem.is_count).max(axis=2, keepdims=True)
+            attempt(waiting, np.where(is_absent, _TRACE * sizes, guesses), 10.0)
         return states, growth
 
 

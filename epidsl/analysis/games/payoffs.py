@@ -63,7 +63,7 @@ class Payoffs:
         self.tried = graph.placeholder("tried", (space.size,))
         self.continuous = [play.strategies[0] for play in space.plays if not play.choice.options]
         self.named: list[Payoff] = []
-        self._lowered: list[Node] = []
+        check_read(space)
         terms = [
             self._options(play) if play.choice.options else self._continuous(play)
             for play in space.plays
@@ -72,7 +72,6 @@ class Payoffs:
             graph.concat(getattr(part, name) for part in terms)
             for name in ("gain", "size", "regret", "current", "deviation")
         )
-        check_read(space, self._lowered)
 
     @cached_property
     def modes(self) -> np.ndarray:
@@ -93,9 +92,7 @@ class Payoffs:
         return modes
 
     def _lower(self, expr: Expr, play: Play, place: Place, but: str = "") -> Node:
-        node = steady_value(self.space, expr, play.choice.strategies[0].over, place, but)
-        self._lowered.append(node)
-        return node
+        return steady_value(self.space, expr, play.choice.strategies[0].over, place, but)
 
     def _name(self, name: str, strategy: str, value: Node, play: Play, place: Place) -> None:
         game = self.equations.program.game
@@ -196,10 +193,15 @@ def steady_value(
     return graph.substitute([node], usual)[0]
 
 
-def check_read(space: Space, readers: list[Node]) -> None:
+def check_read(space: Space) -> None:
     equations = space.equations
-    graphs = [*readers, equations.rate, equations.initial]
+    game = equations.program.game
+    assert game is not None
+    graphs = [equations.rate, equations.initial]
     graphs += [equations.arrow(move).total for move in equations.program.moves]
+    for choice in game.choices:
+        payoffs = [option.payoff for option in choice.options] or [choice.payoff]
+        graphs += [equations.lower(x, choice.strategies[0].over) for x in payoffs if x is not None]
     for one in space.strategies:
         reading = dependents(graphs, [equations.value(one.name), equations.own[one.name]])
         if reading.isdisjoint(graphs):

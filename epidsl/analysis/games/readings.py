@@ -12,11 +12,12 @@ from epidsl.analysis.games.landscape import Rows
 from epidsl.analysis.reproduction import reproduction_numbers
 from epidsl.analysis.steady.readings import whole_states
 from epidsl.analysis.study import Study
+from epidsl.analysis.threshold import threshold_values
 from epidsl.backend import Values, select_members
 from epidsl.errors import NotApplicableError
 from epidsl.ir import graph
 from epidsl.ir.expressions import Array
-from epidsl.ir.node import Node
+from epidsl.ir.node import Node, inputs_of
 from epidsl.ir.problems import Function
 from epidsl.results.datasets import Field
 
@@ -97,21 +98,39 @@ class Readings:
             states = whole_states(study, game.problem, settings, self.given[game.problem.unknown])
         for name, field in study.fields_at(states, (), settings).items():
             fields[name] = self.user_field(name, field.data)
-        if (numbers := self._reproduction(settings)) is not None:
-            fields[study.own("R0")] = self.field(numbers, long_name="R0 with these strategies")
-        return fields
+        return fields | self._reproduction(settings)
 
     def _values(self) -> dict[Node, Array]:
         return select_members(self.study.values, self.members) | dict(self.given)
 
-    def _reproduction(self, settings: Values) -> Array | None:
+    def _reproduction(self, settings: Values) -> dict[str, Field]:
+        """R0, and the level at which each strategy alone gives herd immunity."""
         study = self.study
         if not study.program.infected:
-            return None
-        if not len(self.members):
-            return np.empty(0)
+            return {}
+        numbers = np.full(len(self.members), np.nan)
         try:
-            numbers, _ = reproduction_numbers(study, {x: settings[x] for x in study.values})
+            if len(numbers):
+                numbers[:] = reproduction_numbers(study, self._epidemic_values(settings))[0]
         except NotApplicableError:
-            return None
-        return np.broadcast_to(numbers, len(self.members))
+            return {}
+        fields = {study.own("R0"): self.field(numbers, long_name="R0 with these strategies")}
+        for name in self.game.space.names:
+            if not study.labels.dims[name]:
+                levels = np.full(1, np.nan)
+                if np.isfinite(numbers).any():
+                    levels, attainable = threshold_values(
+                        study, name, self._epidemic_values(study.values)
+                    )
+                    levels = np.where(attainable, levels, np.nan)
+                text = f"{name} at which R0 is 1, if its range has one"
+                fields[study.own(f"{name}_herd")] = Field((), levels, {"long_name": text})
+        return fields
+
+    def _epidemic_values(self, values: Values) -> dict[Node, Array]:
+        """The model's inputs, with no batch in those that only the payoffs read."""
+        epidemic, equations = self.game.epidemic, self.study.equations
+        read = {*epidemic.finder.parameters, *epidemic.setting.parameters}
+        read.update(inputs_of(equations.value(name) for name in self.game.space.names))
+        inputs = {node: values[node] for node in self.study.values}
+        return select_members(inputs, 0) | {node: x for node, x in inputs.items() if node in read}

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epidsl.analysis.games import groups, lattice
-from epidsl.analysis.games.game import Game
+from epidsl.analysis.games.game import STEPS, Game
 from epidsl.analysis.games.landscape import CYCLES, Landscape, Mask, Rows
 from epidsl.analysis.games.regret import checked
 from epidsl.analysis.games.roots import Roots, Solver, accepted, unbalanced, without_repeats
@@ -62,7 +62,7 @@ def find_equilibria(study: Study, game: Game, values: Values) -> Equilibria:
         if size <= lattice.MOST_STRATEGIES
         else 4 * groups.start_count(game.system.size) + 3 ** min(size, 5)
     )
-    study.choose_backend("iteration", 100 * points, member_count(values), problems=6)
+    study.choose_backend("iteration", STEPS, member_count(values), problems=6)
     parts, failures, notes = [], {}, {}
     for first, count, block in game.blocks(values, points * len(modes), "Nash equilibria"):
         each = select_members(block, np.repeat(np.arange(count), len(modes)))

@@ -15,7 +15,7 @@ from epidsl.ir.expressions import Array
 from epidsl.ir.interpreter import Interpreter, members_first, members_last
 from epidsl.ir.node import Node, invariants
 from epidsl.ir.problems import System
-from epidsl_scipy.lockstep import Lockstep
+from epidsl_scipy.lockstep import Lockstep, blank_solution, is_random
 from epidsl_scipy.routines import Routine, compile_routine, suits_scalars
 
 
@@ -37,15 +37,13 @@ class CompiledSystem:
     def __call__(self, values: Values, times: Array, rtol: float) -> Solution:
         system, members = self.system, member_count(values, self.system.parameters)
         if not system.state.size and (members > 1 or not self._jumps_in_scalars):
-            return self._lockstep(values, times)
-        solution = Solution(
-            [np.empty((members, len(times), *node.shape)) for node in system.outputs],
-            np.empty(members, np.int64),
-            np.empty(members),
-            np.empty((members, system.state.size)),
-            np.empty((members, system.memory.size)),
-        )
-        for member in range(members):
+            return self._lockstep(values, times, rtol)
+        if self._is_random:
+            solution = self._lockstep(values, times, rtol)
+            alone = np.flatnonzero(solution.status == Status.STALLED)
+        else:
+            solution, alone = blank_solution(system, members, len(times)), np.arange(members)
+        for member in alone:
             run = _Run(self, select_members(values, member), times, rtol)
             solution.status[member], solution.time[member] = run.finish(), run.time
             solution.state[member], solution.memory[member] = run.state, run.memory
@@ -69,6 +67,10 @@ class CompiledSystem:
     @functools.cached_property
     def _jumps_in_scalars(self) -> bool:
         return suits_scalars([self.jump], self.constants)
+
+    @functools.cached_property
+    def _is_random(self) -> bool:
+        return is_random(self.system)
 
     @functools.cached_property
     def _lockstep(self) -> Lockstep:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from epidsl.ir import graph
-from epidsl.ir.expressions import Draw, Place, Ref
+from epidsl.ir.entries import Entries
+from epidsl.ir.expressions import Draw, Place
 from epidsl.ir.frames import Frame
 from epidsl.ir.graph import apply, where
 from epidsl.ir.lowering import Arrow, Equations, Slot, element_name
@@ -21,7 +22,7 @@ _ROUNDING = 1e-9
 @dataclass(frozen=True, eq=False)
 class Check:
     """A run halts where `failed` is not 0. `message` has `{value}` and `{element}` filled in, the
-    latter from `frame`, or as an element of `slot`.
+    latter from `frame`, or as an element of `slot`. With `entries`, only those are tested.
     """
 
     failed: Node
@@ -30,13 +31,16 @@ class Check:
     place: Place | None
     frame: Frame = field(default_factory=Frame)
     slot: Slot | None = None
+    entries: Entries | None = None
 
     def describe(self, element: int, value: float) -> str:
+        if self.entries is not None and self.entries.positions is not None:
+            element = int(self.entries.positions[element])
         if self.slot is not None:
             name = element_name(self.slot.name, self.slot.indices, element)
         else:
             name = f" for {self.frame.labels(element)}" if self.frame.over else ""
-        return self.message.format(element=name, value=f"{value:.6g}")
+        return self.message.format(element=name, value=f"{value:.10g}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +82,10 @@ class Block:
 class Outcomes:
     """What `chance` and `~` come to: here, their expected values."""
 
-    def draw(self, distribution: str, args: Sequence[Node], frame: Frame) -> Node:
+    def draw(
+        self, distribution: str, args: Sequence[Node], frame: Frame, fires: Node, place: Place
+    ) -> Node:
+        """Only the elements that `fires` marks are used."""
         a, b = args[0], args[-1]
         match distribution:
             case "LogNormal":
@@ -95,11 +102,52 @@ class Outcomes:
                 return (a + b) / 2
         return a
 
+    def asked(self, arrow: Arrow, amount: Node) -> Node:
+        """The chance or the total of a move, from what is written."""
+        return amount
+
     def by_chance(self, arrows: Sequence[Arrow], chances: Sequence[Node]) -> list[Node]:
         """How many take each of the moves out of one compartment."""
         return [
             where(chance, arrow.total, 0) for arrow, chance in zip(arrows, chances, strict=True)
         ]
+
+    def by_total(
+        self, arrows: Sequence[Arrow], asked: Sequence[Node], wanted: Node, left: Node
+    ) -> list[Node]:
+        """How many take each `total` out of a compartment, which has `left` of the `wanted`."""
+        moved = []
+        for arrow, amount in zip(arrows, asked, strict=True):
+            together, there = at_source(arrow, wanted), at_source(arrow, left)
+            moved.append(where(together <= there, amount, amount / together * there))
+        return moved
+
+
+def at_source(arrow: Arrow, array: Node) -> Node:
+    """For each element of an arrow, that of an array in its source's shape."""
+    assert arrow.flow.source is not None
+    return arrow.frame.read(array, arrow.flow.source.subscripts)
+
+
+def by_end(
+    equations: Equations, slot: Slot, amounts: Iterable[tuple[Arrow, Node]], end: str = "source"
+) -> Node:
+    """What arrows carry, added up by the element of `slot` that is their source or target."""
+    parts = (
+        equations.terms.deposit(x, ref.subscripts, slot.shape, arrow.frame)
+        for arrow, x in amounts
+        if (ref := getattr(arrow.flow, end)) is not None and ref.name == slot.name
+    )
+    return graph.add_all(parts, slot.shape)
+
+
+def arrow_check(
+    equations: Equations, arrow: Arrow, value: Node, fails: Callable[[Node], Node], message: str
+) -> Check:
+    """A test of each element of an arrow. It must pass a value of 0."""
+    entries = Entries.nonzero(graph.broadcast(value, arrow.frame.shape), equations.terms.patterns)
+    value = entries.of(value)
+    return Check(fails(value), value, message, arrow.flow.place, arrow.frame, entries=entries)
 
 
 def lower_event(equations: Equations, event: Event, outcomes: Outcomes) -> Block:
@@ -107,11 +155,12 @@ def lower_event(equations: Equations, event: Event, outcomes: Outcomes) -> Block
     checks: list[Check] = []
     arrows = [equations.arrow(move) for move in event.moves]
     amounts = {a: where(_fires(event, trigger, a.frame), a.amount, 0) for a in arrows}
+    amounts = {arrow: outcomes.asked(arrow, amount) for arrow, amount in amounts.items()}
     for arrow, amount in amounts.items():
         what = "chance" if arrow.flow.kind == "chance" else "number to move"
         message = f"the {what}{{element}} is {{value}}, which is below 0"
-        margin = _ROUNDING if arrow.flow.kind == "chance" else 0.0
-        checks.append(Check(amount < -margin, amount, message, arrow.flow.place, arrow.frame))
+        least = graph.const(-_ROUNDING if arrow.flow.kind == "chance" else 0.0)
+        checks.append(arrow_check(equations, arrow, amount, least.__gt__, message))
     for name in dict.fromkeys(a.flow.source.name for a in arrows if a.flow.source):
         leaving = {a: x for a, x in amounts.items() if a.flow.source and a.flow.source.name == name}
         amounts |= _competing(equations, equations.slot[name], leaving, outcomes, checks)
@@ -161,31 +210,20 @@ def _competing(
     checks: list[Check],
 ) -> dict[Arrow, Node]:
     """The numbers that leave one compartment: first by chance, then totals out of what is left."""
-
-    def source(arrow: Arrow) -> Ref:
-        assert arrow.flow.source is not None
-        return arrow.flow.source
-
-    def by_source(values: dict[Arrow, Node]) -> Node:
-        deposit = equations.terms.deposit
-        parts = (deposit(x, source(a).subscripts, slot.shape, a.frame) for a, x in values.items())
-        return graph.add_all(parts, slot.shape)
-
     chances = {a: x for a, x in amounts.items() if a.flow.kind == "chance"}
     totals = {a: x for a, x in amounts.items() if a not in chances}
     moved: dict[Arrow, Node] = {}
     if chances:
-        together, place = by_source(chances), next(iter(chances)).flow.place
+        together, place = by_end(equations, slot, chances.items()), next(iter(chances)).flow.place
         message = "the chances of leaving `{element}` add up to {value}, which is more than 1"
         checks.append(Check(together > 1 + _ROUNDING, together, message, place, slot=slot))
         taken = outcomes.by_chance(list(chances), list(chances.values()))
         moved = dict(zip(chances, taken, strict=True))
     if totals:
-        left = graph.maximum(slot.of(equations.state) - by_source(moved), 0)
-        wanted = by_source(totals)
-        for arrow, amount in totals.items():
-            asked, there = (arrow.frame.read(x, source(arrow).subscripts) for x in (wanted, left))
-            moved[arrow] = where(asked <= there, amount, amount / asked * there)
+        left = graph.maximum(slot.of(equations.state) - by_end(equations, slot, moved.items()), 0)
+        wanted = by_end(equations, slot, totals.items())
+        taken = outcomes.by_total(list(totals), list(totals.values()), wanted, left)
+        moved |= zip(totals, taken, strict=True)
     return moved
 
 
@@ -198,13 +236,13 @@ def _assigned(
     outcomes: Outcomes,
 ) -> Node:
     terms, written = equations.terms, assignment.value
+    fires = fires * np.asarray(terms.present(frame, assignment.target), float)
     if isinstance(written, Draw):
         args = [terms.lower(arg, frame) for arg in written.args]
-        value = outcomes.draw(written.distribution, args, frame)
+        value = outcomes.draw(written.distribution, args, frame, fires, assignment.place)
         equations.places.setdefault(value, assignment.place)
     else:
         value = terms.lower(written, frame)
-    fires = fires * np.asarray(terms.present(frame, assignment.target), float)
     subscripts = assignment.target.subscripts
     new = terms.deposit(where(fires, value, 0), subscripts, old.shape, frame)
     return where(terms.deposit(fires, subscripts, old.shape, frame), new, old)

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epidsl.ir import graph
+from epidsl.ir.entries import SPARSE_FROM, pattern_of
 from epidsl.ir.expressions import Array, Place, Ref, walk
 from epidsl.ir.interpreter import evaluate
 from epidsl.ir.node import Node
 from epidsl.ir.program import Declaration, Program
-from epidsl.ir.sums import SPARSE_FROM, pattern_of
 from epidsl.ir.terms import LoweringError, Terms
 
 

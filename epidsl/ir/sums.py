@@ -4,25 +4,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epidsl.ir import graph
-from epidsl.ir.frames import gather
-from epidsl.ir.interpreter import kernel
-from epidsl.ir.node import Node, ordered
-from epidsl.ir.operations import ELEMENTWISE
+from epidsl.ir.entries import Patterns, elements_at, sparse_pattern
+from epidsl.ir.node import Node
 
-Patterns: TypeAlias = Mapping[Node, NDArray[np.bool_]]
-"""For some nodes, where they can be other than 0."""
-
-SPARSE_FROM = 4096
-"""A smaller table is quicker dense, however empty."""
-
-_SPARSE_SHARE = 0.06
 _PLAIN_BELOW = 200
 
 
@@ -150,71 +139,44 @@ def _pair(a: Node, b: Node, axes: frozenset[int]) -> Node:
 
 def _sparse_sum(terms: Node, axes: frozenset[int], patterns: Patterns) -> Node | None:
     """The sum over just the pairs that a mostly empty table lists."""
-    pattern = _pattern(terms, patterns) if terms.size >= SPARSE_FROM else None
-    if pattern is None or pattern.size < SPARSE_FROM or pattern.mean() > _SPARSE_SHARE:
+    if (pattern := sparse_pattern(terms, patterns)) is None:
         return None
-    pair = [axis for axis, length in enumerate(pattern.shape) if length > 1]
-    if len(pair) != 2 or len(axes.intersection(pair)) != 1:
+    listed = [axis for axis, length in enumerate(pattern.shape) if length > 1]
+    if len(listed) < 2 or axes.isdisjoint(listed):
         return None
     if not pattern.any():
         return graph.const(0.0)
-    row, column = sorted(pair, key=lambda axis: axis in axes)
-    rows, columns = np.nonzero(np.moveaxis(pattern, row, 0).reshape(terms.shape[row], -1))
-    edges = _on_edges(terms, {row: rows, column: columns}, row)
-    edges = summed(edges, axes - {column}, patterns)
-    wide = tuple(len(rows) if axis == row else n for axis, n in enumerate(edges.shape))
-    return graph.scatter(graph.broadcast(edges, wide), rows, terms.shape[row], row)
+    kept = [axis for axis in listed if axis not in axes]
+    edge = (kept or listed)[0]
+    ends, located = np.nonzero(pattern), list(np.indices(terms.shape, sparse=True))
+    for axis in listed:
+        located[axis] = ends[axis].reshape([-1 if a == edge else 1 for a in range(terms.ndim)])
+    shape = np.broadcast_shapes(*(at.shape for at in located))
+    edges = graph.broadcast(elements_at(terms, located), shape)
+    edges = summed(edges, axes if not kept else axes.difference(listed), patterns)
+    if not kept:
+        return edges
+    lengths = [terms.shape[axis] for axis in kept]
+    rows = np.ravel_multi_index([ends[axis] for axis in kept], lengths)
+    sums = graph.scatter(edges, rows, math.prod(lengths), edge)
+    order = [*range(edge), *kept, *(a for a in range(edge, terms.ndim) if a not in kept)]
+    sums = graph.reshape(sums, tuple(1 if a in axes else terms.shape[a] for a in order))
+    return graph.transpose(sums, np.argsort(order).tolist())
 
 
-def _on_edges(terms: Node, ends: Mapping[int, NDArray[np.int64]], edge_axis: int) -> Node:
-    """`terms` at the listed pairs, along `edge_axis`, without ever forming the whole of it."""
-    leaves = {n for n in ordered([terms]) if n.op not in ELEMENTWISE or not _axes(n) >= set(ends)}
-    new: dict[Node, Node] = {}
-    for node in ordered([terms], leaves):
-        if node not in leaves:
-            new[node] = graph.apply(node.op, *(new[arg] for arg in node.args))
-            continue
-        located = list(np.indices(node.shape, sparse=True))
-        for axis in _axes(node).intersection(ends):
-            along = [-1 if a == edge_axis else 1 for a in range(node.ndim)]
-            located[axis] = ends[axis].reshape(along)
-        new[node] = gather(node, located)
-    return new[terms]
-
-
-def _pattern(terms: Node, patterns: Patterns) -> NDArray[np.bool_] | None:
-    """Where `terms` can be other than 0, in a shape that broadcasts; None for anywhere."""
-    found: dict[Node, Any] = {}
-    for node in ordered([terms], patterns):
-        parts = [found[arg] for arg in node.args] if node not in patterns else []
-        known = [part for part in parts if part is not None]
-        found[node] = None
-        if node in patterns:
-            found[node] = patterns[node]
-        elif node.op == "const" and (node.size >= SPARSE_FROM or graph.is_zero(node)):
-            found[node] = node.data != 0
-        elif known:
-            found[node] = _passed_on(node, parts, known)
-    return found[terms]
-
-
-def _passed_on(node: Node, parts: list[Any], known: list[Any]) -> Any:
-    match node.op:
-        case "mul":
-            same = len(known) == 2 and known[0].shape == known[1].shape
-            return known[0] & known[1] if same else min(known, key=np.mean)
-        case "div" | "neg" | "abs" | "sqrt" | "expm1" | "log1p" | "tanh" | "broadcast":
-            return parts[0]
-        case "add" | "sub" | "max" | "min" | "lt" | "ne" if len(known) == 2:
-            return known[0] | known[1]
-        case "where" if parts[2] is not None and len(known) > 1:
-            return (parts[1] if parts[0] is None else parts[0]) | parts[2]
-        case "reshape" | "transpose" | "take" if known[0].shape == node.args[0].shape:
-            return kernel(node)(known[0][..., None])[..., 0]
-    return None
-
-
-def pattern_of(node: Node, patterns: Patterns) -> NDArray[np.bool_] | None:
-    """Where a large array can be other than 0, if that is known."""
-    pattern = _pattern(node, patterns) if node.size >= SPARSE_FROM and node.ndim > 1 else None
-    return None if pattern is None else np.broadcast_to(pattern, node.shape)
+def extreme(op: str, terms: Node, counted: Node, axes: Iterable[int], patterns: Patterns) -> Node:
+    """The `min` or `max` along `axes`, over just the listed neighbours if `counted` is sparse."""
+    axes = tuple(axes)
+    pattern = sparse_pattern(counted, patterns)
+    listed = [] if pattern is None else [a for a, n in enumerate(pattern.shape) if n > 1]
+    if pattern is not None and len(listed) == 2 and listed[0] not in axes and listed[1] in axes:
+        pairs = pattern.reshape(terms.shape[listed[0]], -1)
+        # Short rows are filled up with pairs that are not counted.
+        neighbours = np.argsort(~pairs, axis=1, kind="stable")[:, : max(pairs.sum(1).max(), 1)]
+        located = list(np.indices(terms.shape, sparse=True))
+        located[listed[1]] = neighbours.reshape(
+            [neighbours.shape[listed.index(a)] if a in listed else 1 for a in range(terms.ndim)]
+        )
+        shape = np.broadcast_shapes(*(at.shape for at in located))
+        terms = graph.broadcast(elements_at(terms, located), shape)
+    return (graph.largest if op == "max" else graph.smallest)(terms, axes)

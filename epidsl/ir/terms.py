@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from epidsl.ir import graph
 from epidsl.ir.derivatives import vjp
+from epidsl.ir.entries import Patterns
 from epidsl.ir.expressions import (
     Apply,
     Bound,
@@ -31,8 +32,9 @@ from epidsl.ir.frames import Frame
 from epidsl.ir.graph import apply, where
 from epidsl.ir.node import Node, Shape
 from epidsl.ir.program import Program
+from epidsl.ir.stencils import shifted_frames
 from epidsl.ir.subscripts import inside, static_value
-from epidsl.ir.sums import Patterns, summed
+from epidsl.ir.sums import extreme, summed
 
 _LOGICAL = frozenset({"lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not"})
 
@@ -138,13 +140,20 @@ class Terms:
                 return rising / ((args[1] / unit) ** args[2] + rising)
         return apply(op, *args)
 
-    def _reduced(self, expr: Reduce, frame: Frame) -> Node:
-        inner = frame.within(expr.over)
+    def _term(self, expr: Reduce, inner: Frame) -> tuple[Node, Node]:
+        """Where a term counts, and its value: elsewhere, one that changes nothing."""
         counted = graph.const(self.present(inner, expr.body, expr.condition))
         if expr.condition is not None:
             counted = counted * self.truth(expr.condition, inner)
         nothing = {"sum": 0.0, "max": -math.inf, "min": math.inf}[expr.op]
-        terms = where(counted, self.lower(expr.body, inner), nothing)
+        return counted, where(counted, self.lower(expr.body, inner), nothing)
+
+    def _reduced(self, expr: Reduce, frame: Frame) -> Node:
+        if shifted := shifted_frames(expr, frame):
+            combine = functools.partial(apply, "add" if expr.op == "sum" else expr.op)
+            return functools.reduce(combine, (self._term(expr, one)[1] for one in shifted))
+        inner = frame.within(expr.over)
+        counted, terms = self._term(expr, inner)
         depth = len(frame.over)
         outer = terms.shape[:depth] or (1,) * depth
         terms = graph.broadcast(terms, outer + inner.shape[depth:])
@@ -152,7 +161,7 @@ class Terms:
         if expr.op == "sum":
             result = summed(terms, axes, self.patterns)
         else:
-            result = (graph.largest if expr.op == "max" else graph.smallest)(terms, axes)
+            result = extreme(expr.op, terms, counted, axes, self.patterns)
         return graph.reshape(result, outer if result.size > 1 else ())
 
 

@@ -64,7 +64,9 @@ class Ascent:
         welfare = self.welfare(members, points, states, seepage)
         welfare[np.isnan(welfare)] = -np.inf
         unknown = np.full(len(members), np.nan)
-        return Climbers(members, points.copy(), states, welfare, unknown, np.zeros(len(members), bool))
+        return Climbers(
+            members, points.copy(), states, welfare, unknown, np.zeros(len(members), bool)
+        )
 
     def climb(self, climbers: Climbers, steps: int, seepage: float = 0.0) -> Climbers:
         climbers, going = climbers[:], np.flatnonzero(np.isfinite(climbers.welfare))
@@ -106,6 +108,14 @@ class Ascent:
         beyond = np.where((last.point > 0) & (last.point < 1), beyond, last.point)
         limit = self.placed(last.member, beyond, last.state)
         _keep_better(limit, self.placed(last.member, last.point, last.state))
+        # Rounding leaves a trace of infection on one side of the threshold, so try just beside it.
+        fades = self.landscape.problem.infected & (last.state < 0.2 * path[-2].state)
+        for side in (1e-3, -1e-3):
+            beside = np.clip(beyond + side * (beyond - last.point), 0, 1)
+            clean = self.placed(last.member, beside, np.where(fades, 0.0, last.state))
+            is_clean = fades.any(axis=1) & ~(clean.state * fades).any(axis=1)
+            is_clean &= clean.welfare >= limit.welfare - 1e-10 * np.abs(limit.welfare)
+            limit.put(is_clean, clean[is_clean])
         limit.promise[:], limit.arrived[:] = last.promise, last.arrived
         return last, limit
 

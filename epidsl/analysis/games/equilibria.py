@@ -11,6 +11,7 @@ from epidsl.analysis.games import lattice, regret
 from epidsl.analysis.games.game import Game, game_of
 from epidsl.analysis.games.payoffs import Payoff
 from epidsl.analysis.games.readings import Readings
+from epidsl.analysis.games.regimes import regimes
 from epidsl.analysis.games.search import Equilibria, find_equilibria
 from epidsl.analysis.study import Study, warn
 from epidsl.errors import NotApplicableError
@@ -29,6 +30,7 @@ _OURS = (
     "mixed",
     "equilibrium",
     "R0",
+    "regime",
     "status",
 )
 
@@ -71,6 +73,12 @@ def nash(study: Study, choose: Sequence[str] | None = None) -> xr.Dataset:
         text = f"{name} at the other end of a continuum"
         fields[own(f"{name}_until")] = field(ends, study.labels.dims[name], long_name=text)
     fields[own("count")] = Field((), counts, {"long_name": "number of equilibria"})
+    space = game.space
+    ranges = readings.read("ranges", [space.shown_levels, space.lows, space.highs])
+    text = "the equilibria, with the name of each strategy that is not at an end of its range"
+    fields[own("regime")] = Field(
+        (), regimes(space, found, study.size, *ranges), {"long_name": text}
+    )
     if "incomplete" in found.notes:
         warn(found.notes["incomplete"])
     attrs = {"notes": "\n".join(_notes(game, found)), "regret_tolerance": regret.TOLERANCE}

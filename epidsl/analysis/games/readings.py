@@ -118,7 +118,7 @@ class Readings:
         for name in self.game.space.names:
             if not study.labels.dims[name]:
                 levels = np.full(1, np.nan)
-                if np.isfinite(numbers).any():
+                if (numbers > 0).any():
                     levels, attainable = threshold_values(
                         study, name, self._epidemic_values(study.values)
                     )

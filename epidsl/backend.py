@@ -137,6 +137,7 @@ def find_backend(name: str) -> Backend:
         raise EpiError(f"The backend {name!r} is installed but cannot load: {error}") from error
 
 
+@functools.lru_cache(maxsize=256)
 def cheapest_backend(job: Job, inside_jax: bool = False) -> Backend:
     """JAX cannot call itself from a callback, so there another backend does the work."""
     usable = (b for b in _available() if not (inside_jax and isinstance(b, Tracer)))

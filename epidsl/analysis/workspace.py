@@ -6,6 +6,7 @@ import hashlib
 import json
 import math
 import threading
+from collections import deque
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
@@ -27,6 +28,8 @@ Built = TypeVar("Built")
 _MOST_KEPT = 256
 _LONGEST_RECORDED = 1024
 
+_recent: deque[Workspace] = deque(maxlen=4)
+
 
 class Workspace:
     def __init__(self, program: Program, dense: frozenset[str] = frozenset()) -> None:
@@ -36,6 +39,7 @@ class Workspace:
         self.equations = self.build("equations", lambda: Equations(program, dense))
         self.build("initial", lambda: self.equations.initial)
         self.labels = Labels(program)
+        _recent.append(self)
         parameters = self.equations.parameters
         self.inputs = {**parameters.inputs, SCENARIO: parameters.scenario}
         self._sparse = {n: parameters.patterns.get(v) for n, v in parameters.values.items()}
@@ -182,6 +186,12 @@ class Workspace:
             return self.error_at(parameter.place, message)
         at_member = f" at {batch.describe(first + member)}" if len(arrays[0]) > 1 else ""
         return EpiError(f"{message}{at_member}. The range is declared in {parameter.place}.")
+
+
+def workspace_of(attrs: Mapping[str, Any]) -> Workspace | None:
+    """The recent model that a result came from. It still has the tables that its source only names."""
+    source = attrs.get("source")
+    return next((w for w in reversed(tuple(_recent)) if w.program.source is source), None)
 
 
 def _entry(name: str, value: Array) -> str:

@@ -27,11 +27,15 @@ class Field:
     @functools.cached_property
     def indexed(self) -> tuple[Any, Any]:
         """As a dimension's coordinate. Making an index is slow, so reuse a field where you can."""
-        import xarray as xr
+        import pandas as pd
+        from xarray.indexes import PandasIndex
 
         (dim,) = self.dims
-        coords = xr.Coordinates({dim: (dim, self.data, dict(self.attrs))})
-        return coords.xindexes[dim], coords.variables[dim]
+        labels = pd.Index(self.data, dtype=object if self.data.dtype.kind in "OU" else None)
+        index = PandasIndex(labels, dim, coord_dtype=self.data.dtype)
+        variable = index.create_variables()[dim]
+        variable.attrs = dict(self.attrs)
+        return index, variable
 
 
 def dimensions(indices: Sequence[Index]) -> tuple[str, ...]:
@@ -71,7 +75,9 @@ def dataset(
             indexes[name], variable = item.indexed
             variables[name] = variable.copy(deep=False)
         else:
-            variables[name] = xr.Variable(item.dims, item.data.copy(), dict(item.attrs))
+            variables[name] = xr.Variable(
+                item.dims, item.data.copy(), dict(item.attrs), fastpath=True
+            )
     try:
         # The public constructor aligns everything, which takes longer than solving a small model.
         return xr.Dataset._construct_direct(variables, set(coords), attrs=attrs, indexes=indexes)

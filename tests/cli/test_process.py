@@ -2,7 +2,6 @@
 
 import os
 import pty
-import resource
 import signal
 import subprocess
 import sys
@@ -61,11 +60,20 @@ def test_a_closed_pipe_is_silent(arguments):
 def test_a_full_disk_leaves_the_earlier_output_whole(tmp_path, name):
     (tmp_path / name).write_text("earlier")
     done = subprocess.run(
-        [*EPIDSL, "simulate", "rabies_game", "-o", name],
+        [
+            "sh",
+            "-c",
+            'ulimit -f 8; exec "$@"',
+            "sh",
+            *EPIDSL,
+            "simulate",
+            "rabies_game",
+            "-o",
+            name,
+        ],
         cwd=tmp_path,
         capture_output=True,
         text=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)),
         env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},
     )
     assert done.returncode == 2 and "could not be written" in done.stderr

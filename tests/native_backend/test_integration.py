@@ -147,6 +147,17 @@ def test_a_fast_transient_at_a_late_time():
     assert result.B[-1] == pytest.approx(np.exp(-1), rel=1e-6)
 
 
+def test_stops_in_a_stiff_run_and_after_it():
+    result = simulate(
+        """time 0 to 100 step 50
+        variables { x; speed = 1e7; n }
+        equations { x' = -speed * (x - sin(t)) + cos(t) }
+        every 1 { n = n + x }
+        at 20.5 { speed = 0.1 }"""
+    )
+    assert result.n[-1] == pytest.approx(np.sin(np.arange(101)).sum(), abs=1e-6)
+
+
 def test_every_brief_crossing_counts():
     result = simulate(
         """time 0 to 2000 step 1000

@@ -82,7 +82,7 @@ class Nest:
 
     def _reduce(self, how: Accumulation, pointers: Sequence[Reals], lines: list[Line]) -> None:
         target = pointers[0] + int(lines[0][0])
-        for start, stop, lanes in _strips(len(lines[0]), self.lanes):
+        for start, stop, lanes in _strips(len(lines[0]), LANES):  # one order in every stage
             partial = Variable(splat(how.identity, lanes))
             for index in span(start, stop, lanes):
                 value = self._element(pointers, lines, index, lanes)

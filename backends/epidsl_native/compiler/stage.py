@@ -129,7 +129,10 @@ class _Writer:
         end_long_block(Constants.pointer)
         for buffer, offset in places:
             if node.shape:
-                self._move(self.views[node], dense(buffer, offset, node.shape))
+                source, copy = self.views[node], dense(buffer, offset, node.shape)
+                self._move(source, copy)
+                if isinstance(source.base, Buffer) and not source.is_dense:
+                    self.views[node] = copy
             else:
                 self.scratch.use(buffer)[offset] = real(self._scalar(node))
 

@@ -40,6 +40,7 @@ from epidsl_native.runtime import sparse_lu
 from epidsl_native.runtime.run import (
     EPSILON,
     LANES,
+    STEPS_TO_RESTART,
     Run,
     clock,
     elements,
@@ -64,7 +65,7 @@ _CHECK_EVERY = 50
 
 @shared
 def restart(run: Run) -> None:
-    """Start at order 1, from the rate in `run.slopes`."""
+    """Start at order 1, from the rate in `run.slopes`, unless a few explicit steps would do."""
     stiff = run.stiff
     h = lesser(run.step_size, run.length)
     for key in elements(run):
@@ -75,6 +76,9 @@ def restart(run: Run) -> None:
     stiff.order = stiff.next_order = 1
     stiff.spacing, stiff.equal_steps, stiff.unchecked_steps = h, 0, 0
     _update_jacobian(run, 0.0, run.state)
+    stiff.fastest_rate = _spectral_radius(run)
+    with when(run.length * stiff.fastest_rate < 3 * STEPS_TO_RESTART):
+        run.is_stiff = 0
 
 
 @shared
@@ -262,10 +266,7 @@ def _choose_order(run: Run, error: Real) -> None:
 
 @routine
 def _check_stiffness(run: Run) -> None:
-    """Count the checks in a row at which explicit steps would be stable at 12 times this size.
-
-    Each of those costs about four of these, and accuracy would allow it.
-    """
+    """Count the checks in a row at which explicit steps could be many times as long as these."""
     stiff = run.stiff
     _update_jacobian(run, run.after, run.reached)
     fastest = _spectral_radius(run)
@@ -273,6 +274,7 @@ def _check_stiffness(run: Run) -> None:
     stiff.unchecked_steps = 0
 
 
+@routine
 def _spectral_radius(run: Run) -> Real:
     """By power iteration: the mean growth over its later passes."""
     stiff = run.stiff

@@ -14,6 +14,9 @@ LANES = 4
 """Vectors of the state's length are padded with zeros to a multiple of this."""
 
 EPSILON = sys.float_info.epsilon
+STEPS_TO_RESTART = 20
+"""About how many explicit steps it costs to start the implicit method."""
+
 _FIRST_RISE = 1e-20
 
 
@@ -65,6 +68,7 @@ class Stiff(Record):
     jacobian_age: Int
     factored_for: Real
     convergence: Real
+    fastest_rate: Real
     unchecked_steps: Int
 
 

@@ -8,12 +8,20 @@ from epidsl_native.llvm.routines import routine, shared
 from epidsl_native.llvm.values import Flag, Real, Reals, lesser, select
 from epidsl_native.runtime import explicit, guards, implicit
 from epidsl_native.runtime.reports import finish, next_output, record
-from epidsl_native.runtime.run import EPSILON, Phase, Run, Stiff, clock, elements, follow_floors
+from epidsl_native.runtime.run import (
+    EPSILON,
+    STEPS_TO_RESTART,
+    Phase,
+    Run,
+    Stiff,
+    clock,
+    elements,
+    follow_floors,
+)
 from epidsl_native.runtime.worker import call_stage
 
 _FEWEST_STEPS = 16  # so that a quiet start does not carry a step over all that follows
 _STIFF_STEPS = 15
-_STEPS_TO_RESTART = 20
 _MOST_DIVERGENCES = 8
 _CRAWL_WINDOW = 8192
 _CRAWL_STEPS = 1e7
@@ -133,7 +141,7 @@ def _move_to(run: Run, state: Reals, elapsed: Real) -> None:
 def _steps_left(run: Run) -> Real:
     """About how many explicit steps the run needs, or 0 if a stop comes too soon to gain."""
     size = lesser(run.step_size, run.longest_step)
-    return select(run.length > _STEPS_TO_RESTART * size, (run.end - run.time) / size, 0.0)
+    return select(run.length > STEPS_TO_RESTART * size, (run.end - run.time) / size, 0.0)
 
 
 @routine
@@ -163,3 +171,7 @@ def _turn_stiff(run: Run) -> None:
         run.stiff, run.level_in_use, run.is_stiff = stiff, run.jacobian_level, 1
         run.calm_steps = run.divergences = 0
         _restart(run)
+        # A rough Jacobian may have left out the very thing that held the steps back.
+        exact = run.jacobian_count - 1
+        with when((run.jacobian_level < exact) & (stiff.fastest_rate * run.step_size < 1)):
+            run.is_stiff, run.jacobian_level, run.phase = 0, exact, Phase.TURNING_STIFF

@@ -122,11 +122,10 @@ class Lockstep:
             reached = self.glide(cohort, target, rtol, longest)
             stuck |= reached == Reached.TROUBLE
             cohort.stop = np.where(reached == Reached.GUARD, cohort.time, cohort.stop)
-            if not (
-                columns := cohort.among(due & (jump_before[cohort.row] < cohort.stop) & ~stuck)
-            ).size:
+            due &= (jump_before[cohort.row] < cohort.stop) & ~stuck
+            if not due.any():
                 return stuck
-            self._record(cohort, columns, times, solution)
+            self._record(cohort, cohort.among(due), times, solution)
 
     def _record(
         self, cohort: Cohort, due: NDArray[np.intp], times: Array, solution: Solution
@@ -146,8 +145,6 @@ class Lockstep:
         done, members = cohort.row == len(times), cohort.members
         otherwise = Status.TOO_MANY_STOPS if stops == self.system.most_stops else Status.STALLED
         status = np.where(np.isnan(cohort.stop), Status.HALTED, otherwise)
-        solution.status[members], solution.time[members] = (
-            np.where(done, Status.DONE, status),
-            cohort.time,
-        )
+        solution.status[members] = np.where(done, Status.DONE, status)
+        solution.time[members] = cohort.time
         solution.state[members], solution.memory[members] = cohort.state.T, cohort.memory.T

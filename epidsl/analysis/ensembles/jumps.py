@@ -106,8 +106,10 @@ def _by_integrated_hazard(process: Process, flows: Intensities) -> None:
     stream = process.stream()
     after = flows.after(flows.chosen(stream.draw("uniform", ())))
     process.add(FIRST, _rise(hazard > 0), after, {hazard: -stream.exponential(())}, stream)
-    negative = _rise(flows.least < -2 * _ROUNDING)
-    process.add(LAST, negative, process.equations.state, {}, checks=flows.checks())
+    # A guard on the rates themselves would make the solver follow each of them.
+    deficit = process.cell(0.0, graph.maximum(-flows.least - _ROUNDING, 0))
+    trigger = _rise(deficit > _ROUNDING)
+    process.add(LAST, trigger, process.equations.state, {deficit: 0.0}, checks=flows.checks())
 
 
 def _rise(condition: Node) -> Rise:

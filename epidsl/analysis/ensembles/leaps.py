@@ -35,7 +35,8 @@ def add_leaps(process: Process, adaptive: bool) -> None:
     since, due = process.cell(time), process.cell(planned)
 
     step, stream = time - since, process.stream()
-    middle = {equations.state: _halfway(equations, flows, since, step), time: since + step / 2}
+    halftime = since + step / 2
+    middle = {equations.state: _halfway(equations, flows, halftime, step), time: halftime}
     then = dict(zip(flows.totals, graph.substitute(flows.totals.values(), middle), strict=True))
     then = {arrow: graph.maximum(total, 0) for arrow, total in then.items()}
     moved = [
@@ -63,14 +64,15 @@ def _through(equations: Equations, slot: Slot, totals: dict[Arrow, Node]) -> tup
     )
 
 
-def _halfway(equations: Equations, flows: Intensities, since: Node, step: Node) -> Node:
+def _halfway(equations: Equations, flows: Intensities, when: Node, step: Node) -> Node:
     parts = {slot: slot.of(equations.state) for slot in equations.slots}
     for slot in equations.slots:
         if slot.kind == "compartment":
-            inflow, outflow = _through(equations, slot, flows.totals)
+            through = _through(equations, slot, flows.totals)
+            inflow, outflow = graph.substitute(through, {equations.time: when})
             kept = parts[slot] / (1 + outflow / parts[slot] * (step / 2))
             parts[slot] = kept + inflow * (step / 2)
-    return graph.substitute([equations.vector(parts)], {equations.time: since + step / 2})[0]
+    return equations.vector(parts)
 
 
 def _chance_per_flow(

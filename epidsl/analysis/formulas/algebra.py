@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,6 +28,7 @@ At: TypeAlias = Mapping[str, Any]
 
 MOST_STATES = 200
 _MOST_TERMS = 20_000
+_NONE: Mapping[Any, Any] = MappingProxyType({})
 
 _FUNCTIONS: dict[str, Callable[..., Formula]] = {
     **{
@@ -78,8 +80,8 @@ class Algebra:
         return sympy.Symbol(f"{name}[{labels}]" if indices else name)
 
     def elements(
-        self, over: Sequence[ir.Bound], *parts: ir.Expr | None, at: At = {}
-    ) -> Iterator[At]:  # noqa: B006
+        self, over: Sequence[ir.Bound], *parts: ir.Expr | None, at: At = _NONE
+    ) -> Iterator[At]:
         """Each combination of the variables at which none of the parts leaves its index."""
         self._terms += math.prod(ir.shape_of(over))
         if self._terms > _MOST_TERMS:
@@ -176,7 +178,7 @@ class Algebra:
             x: float(self._levels[name][at]) for x, (name, at) in sorted(known, key=lambda x: x[1])
         }
 
-    def number(self, formula: Formula, others: Mapping[Formula, float] = {}) -> float:  # noqa: B006
+    def number(self, formula: Formula, others: Mapping[Formula, float] = _NONE) -> float:
         """At the present values; NaN unless it is a real number there."""
         point = {x: sympy.Float(value) for x, value in {**self.present(formula), **others}.items()}
         try:

@@ -1,4 +1,4 @@
-"""A limit on the time that algebra may take. SymPy has no way to be stopped, so its calls are watched."""
+"""A limit on the time that algebra may take. SymPy cannot be stopped, so its calls are watched."""
 
 from __future__ import annotations
 

@@ -122,7 +122,7 @@ def disease_free(algebra: Algebra) -> dict[str, Formula]:
 def zeros_that_remove(
     algebra: Algebra, unwanted: Iterable[Formula], symbol: Formula = None
 ) -> Changes:
-    """As few as can be of the parameters that are 0 now, which make each formula 0 or rid it of a symbol."""
+    """Of the parameters that are 0 now, those that make each formula 0, or rid it of `symbol`."""
     formulas = sympy.Tuple(*unwanted)
 
     def is_rid(zeros: Changes) -> bool:

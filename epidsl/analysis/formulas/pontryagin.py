@@ -1,4 +1,4 @@
-"""Pontryagin's conditions for a `control` block: the Hamiltonian, the adjoint system and the controls."""
+"""Pontryagin's conditions for a `control` block: the Hamiltonian, the adjoint and the controls."""
 
 from __future__ import annotations
 

@@ -10,12 +10,12 @@ import sympy
 from sympy.polys.matrices import DomainMatrix
 from sympy.polys.matrices.exceptions import DMNonInvertibleMatrixError
 
+from epidsl.analysis.carriers import generic_point
 from epidsl.analysis.formulas.algebra import Algebra, Formula, derivative, exact
 from epidsl.analysis.formulas.disease_free import Resting, zeros_that_remove
 from epidsl.analysis.formulas.rates import changes
 from epidsl.analysis.formulas.tidy import root, tidy
 from epidsl.analysis.reproduction import spectra
-from epidsl.analysis.reproduction.carriers import generic_point
 from epidsl.analysis.reproduction.constant import at_state, matrices_of
 from epidsl.analysis.reproduction.cycles import Cycles, closure
 from epidsl.analysis.reproduction.linearisation import Infection, infection_of
@@ -87,7 +87,7 @@ class Generations:
         return formula
 
     def number(self, part: list[int], label: str) -> Formula:
-        """The largest eigenvalue, where the characteristic polynomial is at most quadratic in a power."""
+        """The largest eigenvalue, where the characteristic polynomial is quadratic in some power."""
         entries = np.flatnonzero(_pattern(self.new.extract(part, part)).any(axis=1)).tolist()
         matrix = self.matrix(part).extract(entries, entries)
         terms = self._coefficients(matrix)

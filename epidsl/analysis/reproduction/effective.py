@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epidsl.analysis.reproduction.carriers import generic_point
+from epidsl.analysis.carriers import generic_point
 from epidsl.analysis.reproduction.linearisation import Infection, Step, infection_of
 from epidsl.analysis.reproduction.matrices import Matrices
 from epidsl.analysis.study import Study

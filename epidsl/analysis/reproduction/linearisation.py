@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from epidsl.analysis.reproduction.carriers import carriers_of
+from epidsl.analysis.carriers import carriers_of
 from epidsl.analysis.study import Study
 from epidsl.errors import NotApplicableError
 from epidsl.ir import graph

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from epidsl.analysis.carriers import generic_point, zero_pattern
 from epidsl.analysis.reproduction import spectra
-from epidsl.analysis.reproduction.carriers import generic_point, zero_pattern
 from epidsl.analysis.reproduction.cycles import Cycles
 from epidsl.analysis.reproduction.linearisation import Infection
 from epidsl.analysis.study import Study

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from epidsl.analysis.carriers import generic_point
 from epidsl.analysis.failures import located
-from epidsl.analysis.reproduction.carriers import generic_point
 from epidsl.analysis.reproduction.linearisation import Infection
 from epidsl.analysis.study import Study, warn
 from epidsl.backend import Values, member_count, select_members

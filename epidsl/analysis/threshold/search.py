@@ -16,13 +16,11 @@ Measure: TypeAlias = Callable[[Array, Members], Array]
 
 Test: TypeAlias = Callable[[Array, Members], NDArray[np.bool_]]
 
-_RUNGS = (
-    np.array([0, 0.125, 0.25, 0.5, 0.75, 1]),
-    np.array([1, 1.5, 2, 3, 4, 6, 8, 16]),
-    16 * 3.0 ** np.arange(8),
-    16 * 3.0**7 * 20.0 ** np.arange(7),
-)
-"""Distances from the start in units of the parameter's size, in stages that go further and further."""
+_EVEN = np.linspace(0, 1, 9)
+_RUNGS = (_EVEN, 16**_EVEN, 16 * 4096**_EVEN, 65_536 * 1e8**_EVEN)
+"""Distances from the start in units of the parameter's size, in stages that go further and further.
+A finite range is crossed in as many stages, by even steps.
+"""
 _HALVINGS = 40
 
 
@@ -37,12 +35,13 @@ def nearest_root(
     origins = np.stack([start, start], axis=1)
     for low, high in spans:
         ends = np.stack([np.minimum(low, origins[:, 0]), np.maximum(high, origins[:, 1])], axis=1)
-        width = np.where(np.isfinite(high - low), high - low, 0)[:, None]
-        size = np.abs(np.where(np.isfinite(origins), origins, 0))
-        size = np.where(size > 0, size, np.where(width > 0, width, np.abs(start)[:, None]))
-        size = np.where(size > 0, size, 1) * [-1, 1]
-        for rungs in _RUNGS:
-            points = origins[..., None] + size[..., None] * rungs
+        width = (high - low)[:, None, None]
+        size = np.where(origins != 0, np.abs(origins), np.abs(start)[:, None])
+        size = np.where((size > 0) & (size < np.inf), size, 1)[..., None]
+        for stage, rungs in enumerate(_RUNGS):
+            with np.errstate(invalid="ignore"):
+                even = width * (stage + _EVEN) / len(_RUNGS)
+            points = origins[..., None] + np.where(width < np.inf, even, size * rungs) * [[-1], [1]]
             points = np.clip(points, ends[:, :1, None], ends[:, 1:, None])
             points[~np.isfinite(origins)] = np.nan
             members = np.flatnonzero(np.isnan(roots))

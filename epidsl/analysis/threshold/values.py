@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -53,8 +54,6 @@ def threshold(study: Study, parameter: str, period: float | None = None) -> xr.D
         study.own("attainable"): Field((), attainable, {"long_name": "whether it is in range"}),
         study.own("R0"): Field((), present, {"long_name": "R0 at the present values"}),
     }
-    if study.size == 1 and not failures:
-        fields |= _curve(study, name, float(level[0]), period)
     notes = remarks(study)
     if study.program.declarations[name].over:
         notes.append(f"All elements of `{name}` take the same value.")
@@ -62,6 +61,8 @@ def threshold(study: Study, parameter: str, period: float | None = None) -> xr.D
         notes.append(f"A threshold below 0 counts as attainable, since `{name}` has no range.")
     attrs: dict[str, Any] = {"parameter": name, "rtol": RESIDUAL}
     attrs |= ({"period": period} if period else {}) | ({"notes": "\n".join(notes)} if notes else {})
+    if not study.batch.axes and not failures:
+        attrs["curve"] = _curve(study, name, float(level[0]), period)
     return study.result("threshold", fields, None, failures, attrs)
 
 
@@ -114,8 +115,8 @@ def _setting(study: Study, name: str, values: Values) -> list[Array]:
     return [np.broadcast_to(x, member_count(values)) for x in found]
 
 
-def _curve(study: Study, name: str, level: float, period: float | None) -> dict[str, Field]:
-    """R0 about the present value and the threshold, for the plot."""
+def _curve(study: Study, name: str, level: float, period: float | None) -> str:
+    """R0 about the present value and the threshold, as JSON for the plot."""
     start, low, high = (float(x[0]) for x in _setting(study, name, study.values))
     marks = (
         [start]
@@ -126,17 +127,8 @@ def _curve(study: Study, name: str, level: float, period: float | None) -> dict[
     margin = 0.5 * (last - first) or abs(start) or 1.0
     first = first if first < low else max(first - margin, low if first < 0 else max(low, 0))
     last = last + 0.1 * margin if last > high else min(last + margin, high)
-    levels = np.unique([*np.linspace(first, last, _SAMPLES), *marks])
+    levels = np.unique([*first + (last - first) * np.linspace(0, 1, _SAMPLES) ** 2, *marks])
     there = with_level(study, name, study.values, levels, np.zeros(len(levels), int))
-    numbers, dim = reproduction(study, there, period, signed=True).overall, study.own("sample")
-    bounds = {"present": start, "low": low, "high": high}
-    return {
-        study.own("curve_value"): Field(
-            (dim,), levels[None], {"long_name": f"values of {name}", **bounds}
-        ),
-        study.own("curve_R0"): Field(
-            (dim,),
-            np.where(numbers < 0, np.nan, numbers)[None],
-            {"long_name": "R0 at those values"},
-        ),
-    }
+    numbers = reproduction(study, there, period, signed=True).overall
+    curve = {"values": levels.tolist(), "R0": np.where(numbers >= 0, numbers, np.nan).tolist()}
+    return json.dumps({**curve, "present": start, "range": [low, high]})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from typing import TYPE_CHECKING
 
@@ -29,12 +30,13 @@ def draw(result: xr.Dataset) -> Figure:
         _mark_unattainable(made, result, level.where(~attainable))
         return made
     made, (axes,) = panels(1, result.attrs.get("title", ""))
-    if (along := result.get(ours(result, "curve_value"))) is not None:
-        numbers = result[ours(result, "curve_R0")].values
-        axes.plot(along.values, numbers, color=COLOURS[0])
-        now = (along.attrs["present"], float(result[ours(result, "R0")]))
+    if "curve" in result.attrs:
+        curve = json.loads(result.attrs["curve"])
+        along, numbers = curve["values"], np.array(curve["R0"])
+        axes.plot(along, numbers, color=COLOURS[0])
+        now = (curve["present"], float(result[ours(result, "R0")]))
         axes.plot(*now, "s", color=COLOURS[0], label="present value", clip_on=False)
-        first, last, low, high = *along.values[[0, -1]], along.attrs["low"], along.attrs["high"]
+        first, last, (low, high) = along[0], along[-1], curve["range"]
         for span in [(first, low)] * int(first < low) + [(high, last)] * int(last > high):
             axes.axvspan(*span, color="0.93", zorder=0)
             axes.plot([], color="0.93", linewidth=8, label="outside its range")

@@ -144,6 +144,27 @@ def test_elementwise_operations_on_awkward_numbers():
         np.testing.assert_allclose(ours[is_defined], theirs[is_defined], rtol=1e-13, err_msg=op)
 
 
+@pytest.mark.parametrize("batch", [1, 3, 19])
+@pytest.mark.parametrize("is_sorted", [True, False])
+def test_sparse_sums(batch, is_sorted):
+    random = np.random.default_rng(batch)
+    matrix = random.normal(size=(40, 50)) * (random.random((40, 50)) < 0.2)
+    entries = np.argwhere(matrix)
+    rows, columns = (entries if is_sorted else random.permutation(entries)).T
+    x, values = graph.placeholder("x", (batch, 50)), random.normal(size=(batch, 50))
+    sums = graph.scatter(matrix[rows, columns] * graph.take(x, columns, 1), rows, 40, 1)
+    np.testing.assert_allclose(compiled([sums], {x: values})[0], values @ matrix.T, atol=1e-12)
+
+
+def test_exponentials_on_vectors_keep_their_digits():
+    numbers = np.concatenate([np.linspace(-750, 712, 20_001), np.geomspace(1e-300, 3, 2000)])
+    numbers = np.concatenate([numbers, -numbers])
+    x = graph.placeholder("x", numbers.shape)
+    found = compiled([graph.apply(op, x) for op in ("exp", "expm1")], {x: numbers})
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(found, [np.exp(numbers), np.expm1(numbers)], 1e-15, 1e-323)
+
+
 def test_every_kernel_of_matmul():
     random = np.random.default_rng(0)
     sizes = [(m, k, n) for m in (1, 3, 4, 9) for k in (2, 21) for n in (1, 7, 8, 13, 16, 37)]

@@ -61,6 +61,8 @@ class Nest:
                 self._outer(moved, axes[1:])
         elif self.accumulation is not None and stride_of(lines[0]) == 0:
             self._reduce(self.accumulation, pointers, lines)
+        elif self.accumulation is not None and len(_run_starts(lines[0])) < len(lines[0]) / 3:
+            self._reduce_runs(self.accumulation, pointers, lines)
         else:
             for piece, is_wide in _pieces(lines):
                 self._map(pointers, [line[piece] for line in lines], self.lanes if is_wide else 1)
@@ -88,6 +90,17 @@ class Nest:
                 value = self._element(pointers, lines, index, lanes)
                 partial.value = how.combine(partial.value, value)
             target[0] = how.combine(target[0], how.across_lanes(partial.value))
+
+    def _reduce_runs(self, how: Accumulation, pointers: Sequence[Reals], lines: list[Line]) -> None:
+        """The rows of a sparse matrix: neighbouring terms with one target add up in a register."""
+        starts = _run_starts(lines[0])
+        bounds = self.constants.positions(np.append(starts, len(lines[0])))
+        for run in span(0, len(starts)):
+            target = pointers[0] + self._at(lines[0][starts], run)
+            total = Variable(target[0])
+            for index in span(bounds[run], bounds[run + 1]):
+                total.value = how.combine(total.value, self._element(pointers, lines, index, 1))
+            target[0] = total.value
 
     def _element(
         self, pointers: Sequence[Reals], lines: list[Line], index: Int, lanes: int
@@ -122,6 +135,10 @@ def _strips(length: int, lanes: int) -> list[tuple[int, int, int]]:
     whole = length - length % lanes
     strips = [(0, whole, lanes), (whole, length, length - whole)]
     return [strip for strip in strips if strip[0] < strip[1]]
+
+
+def _run_starts(line: Line) -> Line:
+    return np.flatnonzero(np.diff(line, prepend=line[0] - 1))
 
 
 def _merged(axes: list[list[Line]]) -> list[list[Line]]:

@@ -53,8 +53,16 @@ def uniform(key: Real, counter: Real) -> Real:
     return _unit(_seed(key, counter))
 
 
-@shared
 def binomial(key: Real, counter: Real, trials: Real, p: Real) -> Real:
+    """Most cells of a large model are empty or not at risk, and are spared the call."""
+    count = Variable(0.0)
+    with when(~((trials * p == 0) & (trials >= 0) & (p >= 0) & (p <= 1))):
+        count.value = _binomial(key, counter, trials, p)
+    return count.value
+
+
+@shared
+def _binomial(key: Real, counter: Real, trials: Real, p: Real) -> Real:
     give_if(~((trials >= 0) & is_finite(trials) & (p >= 0) & (p <= 1)), math.nan)
     n, rarer = floor(trials), lesser(p, 1 - p)
     count = Variable(0.0)

@@ -131,7 +131,7 @@ def test_what_cannot_be_said_is_refused_by_name(tmp_path):
         ("", "malformed"),
         ("<html/>", "no SBML file"),
         ("<sbml>" + "<a>" * 100_000, "nested"),
-        (document().replace('<species id="S"', '<specie id="S"'), "not valid SBML"),
+        (document().replace('<species id="S"', '<speceis id="S"'), "not valid SBML"),
         ('<!DOCTYPE sbml [<!ENTITY x SYSTEM "secret.txt">]><sbml>&x;</sbml>', "DOCTYPE"),
     ],
     ids=range(6),
@@ -169,7 +169,7 @@ def test_events_series_and_odd_names_survive_the_round_trip(tmp_path, monkeypatc
         model "<b> & \\"co\\""
         time 5 to 35 weeks step 2
         index age = ["0-4", "5+"]
-        parameters { β = 0.6; lambda = β / 3; time = 10.5; size[age] = [100, 0] }
+        parameters { β = 0.6; lambda = β / 3; begin = 10.5; size[age] = [100, 0] }
         compartments { S[age] = size[age]; I[age] = size[age] / 50; V[age] }
         variables { care = 1 }
         infected I
@@ -177,7 +177,7 @@ def test_events_series_and_odd_names_survive_the_round_trip(tmp_path, monkeypatc
           sick[a]: S[a] -> I[a] at care * β * series("s.csv", "v") * I[a] / (S[a] + I[a] + V[a])
           I[a] -> S[a] at lambda
         }
-        at time { S[a] -> V[a] chance 0.1 }
+        at begin { S[a] -> V[a] chance 0.1 }
         every 7.3 { V[a] -> S[a] total 2 }
         when sum(I) > 30 and t > 6 { care = care / 2 }
         let cases = sum(cumulative(sick))

@@ -56,7 +56,8 @@ def control(study: Study, times: Any = None, method: str = "auto") -> xr.Dataset
         if answer.rivals:
             others = ", ".join(f"{problem.sign * cost:.4g}" for cost in answer.rivals)
             notes.append(
-                f"{where} starts reach different local optima. This is the best; the others have objectives near {others}."
+                f"{where} starts reach different local optima. This is the best; "
+                f"the others have objectives near {others}."
             )
         if answer.doubt:
             doubts[member] = answer.doubt
@@ -87,7 +88,8 @@ def checked_times(study: Study, times: Any, method: str) -> Array:
         raise EpiError(f"There is no method {method!r}. Choose auto, {', '.join(SOLVERS)}.")
     if method == "sweep" and problem_of(study).is_constrained:
         raise NotApplicableError(
-            'The forward-backward sweep handles fixed bounds only, and this problem has constraints. Leave out `method="sweep"`.'
+            "The forward-backward sweep handles fixed bounds only, and this problem has constraints. "
+            'Leave out `method="sweep"`.'
         )
     grid, horizon = output_times(study, times), study.program.horizon
     if horizon is not None and grid[-1] > horizon.end:

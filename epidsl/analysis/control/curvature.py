@@ -83,8 +83,8 @@ class Expansion:
         edges = slice(None, None, stages - 1)
         self.path = self._slopes[:, edges, n:] @ self._tangents[:, edges]
 
-    def second_order(self, costates: Array, prices: Array) -> Array:
-        """The Hessian of each step's Lagrangian. This also completes the first derivatives."""
+    def complete(self, costates: Array, prices: Array) -> None:
+        """Add the `hessians` of the steps' Lagrangians, and all that concerns events and the end."""
         on, m, n = self.on, self._m, self._n
         problem, mesh, build = on.problem, on.mesh, on.member.study.build
         path, ends = on.scattered(prices / on.sizes)
@@ -106,7 +106,7 @@ class Expansion:
         given = {last.point: self.run.states[-1], last.weights: np.append(1.0, ends)}
         slopes, bends = on.member.evaluate(last.both, {**given, problem.time: mesh.times[-1]})
         self.by_state, self.ends, self.final_hessian = slopes[0, 0], slopes[0, 1:], bends[0]
-        return hessians
+        self.hessians = hessians
 
     def gradients(self, costates: Array, prices: Array) -> tuple[Array, Array]:
         """Of the Lagrangian, by the controls' means and by their rises."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from epidsl.analysis.control.mesh import SLACK
+from epidsl.analysis.control.mesh import Mesh
 from epidsl.analysis.control.problem import Problem
 from epidsl.analysis.control.transcription import Plan
 from epidsl.ir import graph
@@ -14,11 +14,11 @@ from epidsl.ir.node import Node
 from epidsl.ir.problems import Function
 
 
-def steps_at(plan: Plan, times: Array) -> tuple[np.ndarray, Array]:
+def steps_at(mesh: Mesh, times: Array) -> tuple[np.ndarray, Array]:
     """The step that each time lies in, after any events then, and how far through it."""
-    mesh = plan.on.mesh
-    slack = SLACK * max(abs(mesh.times[0]), abs(mesh.times[-1]))
-    steps = (np.searchsorted(mesh.times, times + slack, side="right") - 1).clip(0, len(mesh) - 1)
+    steps = (np.searchsorted(mesh.times, times + mesh.slack, side="right") - 1).clip(
+        0, len(mesh) - 1
+    )
     return steps, ((times - mesh.times[steps]) / np.where(mesh.flows, mesh.lengths, 1)[steps]).clip(
         0, 1
     )
@@ -42,7 +42,7 @@ def costates_and_hamiltonian(plan: Plan, times: Array) -> tuple[Array, Array]:
     values, slopes = (
         np.broadcast_to(x, (2 * count, *x.shape[1:])) for x in on.member.evaluate(function, at_ends)
     )
-    steps, shares = steps_at(plan, times)
+    steps, shares = steps_at(mesh, times)
     share, first = shares[:, None], plan.costates[steps]
     change = plan.costates[steps + 1] - first
     early, late = (

@@ -26,7 +26,7 @@ def solve_by_gradient(
     on: Transcription, start: Start, tolerance: float, is_known: Callable[[Run], bool] | None = None
 ) -> Plan | None:
     """L-BFGS-B on an augmented Lagrangian. None as for `solve_by_newton`."""
-    run = on.run(np.clip(start.controls, on.low, on.high))
+    run = on.run(np.clip(start.controls, *_bounds(on)))
     if not np.isfinite(run.cost):
         return None
     tolerance = max(tolerance, _FINEST)
@@ -96,7 +96,7 @@ def _descend(
         run.controls[free] / units,
         jac=True,
         method="L-BFGS-B",
-        bounds=Bounds(on.low[free] / units, on.high[free] / units),
+        bounds=Bounds(*(bound[free] / units for bound in _bounds(on))),
         callback=watch,
         options={"maxiter": _ROUND, "maxcor": 12, "ftol": 1e-14, "gtol": 0.0},
     )
@@ -109,7 +109,7 @@ def solve_by_sweep(
     """States forward, costates backward, and then part of the way to the controls that minimise the
     Hamiltonian (Lenhart and Workman, 2007). The share is a half, or less while that raises the cost.
     """
-    run, nothing = on.run(np.clip(start.controls, on.low, on.high)), np.empty(0)
+    run, nothing = on.run(np.clip(start.controls, *_bounds(on))), np.empty(0)
     if not np.isfinite(run.cost):
         return None
     problem, mesh = on.problem, on.mesh
@@ -147,6 +147,12 @@ def _bends(problem: Problem) -> tuple[Node, Function]:
     return costate, Function(
         (graph.take(graph.flatten(jacobian(slope, problem.control)), diagonal),)
     )
+
+
+def _bounds(on: Transcription) -> tuple[Array, Array]:
+    """A hair inside, since a slope that is infinite or lost in a branch counts as 0 at a bound."""
+    hair = on.free * 1e-13 * on.member.unit
+    return on.low + hair, on.high - hair
 
 
 def _middles(values: Array) -> Array:

@@ -46,6 +46,11 @@ class Mesh:
     def span(self) -> float:
         return float(self.times[-1] - self.times[0])
 
+    @property
+    def slack(self) -> float:
+        """Times that are closer than this are one."""
+        return SLACK * float(max(abs(self.times[0]), abs(self.times[-1])))
+
     @cached_property
     def jumps(self) -> np.ndarray:
         return np.asarray(self.flags.any(axis=1))

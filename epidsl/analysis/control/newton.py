@@ -114,17 +114,25 @@ class Search:
 
     def expand(self) -> None:
         self.expansion = Expansion(self.on, self.run)
-        self.hessians = self.expansion.second_order(self.costates, self.prices)
+        self.expansion.complete(self.costates, self.prices)
 
-    def quadratic(self) -> tuple[Array, Array, Array]:
+    def centre(self, iterations: int) -> None:
+        """Solve for the barrier as it is."""
+        for _ in range(iterations):
+            self.expand()
+            if (direction := self.direction()) is None or not self._advance(direction):
+                return
+            self.penalties.estimates = self.prices
+
+    def quadratic(self, expansion: Expansion) -> tuple[Array, Array, Array]:
         """The problem of the Newton step as `riccati.minimise` takes it, without damping."""
-        on, expansion = self.on, self.expansion
+        on = self.on
         count, n, width = expansion.transitions.shape
         m = width - n
         transitions = np.zeros((count, n + 1, width + 1))
         transitions[:, :n, :-1], transitions[:, n, -1] = expansion.transitions, 1.0
         costs, final = np.zeros((count, width + 1, width + 1)), np.zeros((n + 1, n + 1))
-        costs[:, :-1, :-1] = self.hessians
+        costs[:, :-1, :-1] = expansion.hessians
         final[:n, :n], final[n, :n] = expansion.final_hessian, expansion.by_state
         _, self._slopes, slacks = self.penalties.at(self.run.excess, self.barrier)
         self._stiffness = self._slopes
@@ -154,7 +162,7 @@ class Search:
         return transitions, costs, final
 
     def convex_policy(
-        self, transitions: Array, costs: Array, final: Array
+        self, transitions: Array, costs: Array, final: Array, least: float = 1e-2
     ) -> riccati.Policy | None:
         """With the least damping tried that makes the problem convex."""
         on = self.on
@@ -169,11 +177,11 @@ class Search:
                 self.last_damping = self.damping or self.last_damping
                 return policy
             self.is_convex = False
-            self.damping = 6 * self.damping if self.damping else self.last_damping / 3 or 1e-2
+            self.damping = 6 * self.damping if self.damping else self.last_damping / 3 or least
         return None
 
     def direction(self) -> _Direction | None:
-        policy = self.convex_policy(*self.quadratic())
+        policy = self.convex_policy(*self.quadratic(self.expansion))
         if policy is None:
             return None
         first = np.zeros(policy.gains.shape[2])
@@ -231,7 +239,7 @@ class Search:
     ) -> None:
         on = self.on
         leverage = (self.forces.sum(axis=0) * on.reach(self.run.controls)).sum()
-        bend = np.einsum("kii->ki", self.hessians)[:, : on.free.shape[1]] * on.free
+        bend = np.einsum("kii->ki", self.expansion.hessians)[:, : on.free.shape[1]] * on.free
         leverage = (
             min(leverage, self.first_scale)
             + np.abs(bend).sum(axis=0) @ on.reach(self.run.controls) ** 2

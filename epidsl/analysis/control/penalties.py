@@ -66,6 +66,10 @@ class Penalties:
         self.softness = self.softness * np.where(slow, factor, 1.0)[self._on.owners]
         self.estimates, self._residuals = prices, np.maximum(residuals, 1e-300)
 
+    def harden(self, prices: Array, softness: float) -> None:
+        """Make the constraints all but exact, about these multipliers."""
+        self.estimates, self.softness = prices, np.full(len(prices), softness)
+
     def are_hopeless(self, excess: Array, scale: float) -> bool:
         """Whether violations stay, although they now cost far more than the objective is worth."""
         return self._stuck >= 3 and np.abs(self.estimates) @ self.violations(

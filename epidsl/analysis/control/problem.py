@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from epidsl.analysis.control.corners import Corners, rounded
 from epidsl.analysis.failures import located
 from epidsl.analysis.simulate import plain_dynamics
 from epidsl.analysis.study import Study
@@ -18,7 +19,7 @@ from epidsl.ir.events import Clock
 from epidsl.ir.expressions import Place
 from epidsl.ir.frames import Frame
 from epidsl.ir.lowering import Equations, element_name
-from epidsl.ir.node import Node, inputs_of, reads
+from epidsl.ir.node import Node, inputs_of, ordered, reads
 from epidsl.ir.program import Control
 from epidsl.ir.timetable import hold_switches
 
@@ -51,6 +52,7 @@ class Problem:
 
     `exact` is the model with its integrals and nothing else changed, and `shown` its results, for
     the simulation that checks an answer. They and `exact_path` read `control` for every control.
+    `nudge` is added to the parameters by which a derivative is wanted.
     """
 
     time: Node
@@ -79,6 +81,8 @@ class Problem:
     exact_ends: Node
     shown: dict[str, Node]
     integral_floor: Node
+    corners: Corners
+    nudge: Node
 
     @property
     def integrals(self) -> slice:
@@ -90,7 +94,7 @@ class Problem:
         return bool(len(self.path) or len(self.ends))
 
 
-def problem_of(study: Study) -> Problem:
+def problem_of(study: Study, nudged: tuple[str, ...] = ()) -> Problem:
     block = study.program.control
     if block is None:
         raise NotApplicableError(
@@ -98,7 +102,8 @@ def problem_of(study: Study) -> Problem:
             "`control { choose u in [0, 1]; minimize integral(I + u^2) }`."
         )
     return study.build(
-        "control problem", lambda: _Builder(study.equations, plain_dynamics(study), block).finish()
+        ("control problem", nudged),
+        lambda: _Builder(study.equations, plain_dynamics(study), block, nudged).finish(),
     )
 
 
@@ -114,26 +119,45 @@ class _Row:
 
 
 class _Builder:
-    def __init__(self, equations: Equations, dynamics: Dynamics, block: Control) -> None:
+    def __init__(
+        self, equations: Equations, dynamics: Dynamics, block: Control, nudged: Sequence[str]
+    ) -> None:
         self.equations, self.dynamics, self.block = equations, dynamics, block
         self.frames = [Frame().within(lever.over) for lever in block.controls]
         self.control = graph.placeholder("control", (sum(math.prod(f.shape) for f in self.frames),))
         self.rows: list[_Row] = []
         self.labels: list[str] = []
-        self.chosen: dict[Node, Node] = {}
+        sources: dict[Node, np.ndarray] = {}
         declared = []
         for lever, frame in zip(block.controls, self.frames, strict=True):
             name = lever.parameter.name
             value = equations.value(name)
             at = frame.flat_positions(lever.parameter.subscripts, value.shape).ravel()
-            source = np.full(value.size, -1)
+            source = sources.setdefault(value, np.full(value.size, -1))
             source[at] = len(self.labels) + np.arange(len(at))
-            taken = graph.reshape(graph.take(self.control, source.clip(0)), value.shape)
-            rest = self.chosen.get(value, value)
-            self.chosen[value] = graph.where((source >= 0).reshape(value.shape), taken, rest)
             self.labels += [element_name(name, equations.program.indices_of(name), i) for i in at]
             declared.append(graph.take(graph.flatten(value), at))
-        self.declared = graph.concat(declared)
+        values = [equations.value(name) for name in nudged]
+        self.nudge = graph.placeholder("nudge", (sum(value.size for value in values),))
+        self.nudges = _parts(self.nudge, values)
+        self.unchosen, self.chosen = self.new_values({}), self.new_values(sources)
+        (self.declared,) = graph.substitute([graph.concat(declared)], self.unchosen)
+
+    def new_values(self, sources: dict[Node, np.ndarray]) -> dict[Node, Node]:
+        """The parameters with their nudges, and with controls where `sources` is not -1.
+
+        What is computed from a parameter follows it.
+        """
+        values = self.equations.parameters.values.values()
+        new: dict[Node, Node] = {}
+        for node in ordered(values):
+            new[node] = graph.rebuild(node, [new[arg] for arg in node.args])
+            if node in self.nudges:
+                new[node] = new[node] + self.nudges[node]
+            if (source := sources.get(node)) is not None:
+                taken = graph.reshape(graph.take(self.control, source.clip(0)), node.shape)
+                new[node] = graph.where((source >= 0).reshape(node.shape), taken, new[node])
+        return {value: new[value] for value in values if new[value] is not value}
 
     def controlled(self, node: Node) -> Node:
         return graph.substitute([node], self.chosen)[0]
@@ -156,7 +180,9 @@ class _Builder:
                     word = ("lower", "upper")[side]
                     labels = [f"the {word} bound of {name}" for name in self.labels[span]]
                     self.rows.append(_Row(self.control[span], bound, relation, labels, lever.place))
-                    bound = graph.flatten(graph.broadcast(own[side], frame.shape))
+                    (bound,) = graph.substitute(
+                        [graph.flatten(graph.broadcast(own[side], frame.shape))], self.unchosen
+                    )
                 sides[side].append(bound)
             first = span.stop
         return [graph.concat(side) for side in sides]
@@ -186,12 +212,6 @@ class _Builder:
             key: self.controlled(equations.finals[key]) for key in read if key in equations.finals
         }
         along = [r for r in self.rows if self.varies(r.left - r.right)]
-        for row in along:
-            if reads(row.left - row.right, *integrals, *finals):
-                raise NotApplicableError(
-                    f"{located(equations, row.place)}a constraint holds either at all times or for "
-                    "`integral` and `final`. Put each value that changes inside one of those."
-                )
         path, ends = self.limits(along), self.limits([r for r in self.rows if r not in along])
 
         totals = graph.placeholder("integrals", (sum(key.size for key in integrals),))
@@ -199,11 +219,7 @@ class _Builder:
         base = self.controlled_dynamics()
         integrands = graph.concat(self.controlled(equations.integrals[key]) for key in integrals)
         exact = base.extended(totals, 0.0, integrands, floor)
-        offsets = np.cumsum([0, *(key.size for key in integrals)])
-        functionals = finals | {
-            key: graph.part_of(totals, int(at), key.shape)
-            for key, at in zip(integrals, offsets, strict=False)
-        }
+        functionals = finals | _parts(totals, integrals)
 
         def on_exact(*nodes: Node) -> list[Node]:
             return graph.substitute(graph.substitute(nodes, functionals), exact.parts(base, totals))
@@ -241,6 +257,7 @@ class _Builder:
         rate, excess = graph.substitute(
             timetable.graphs, {moving: graph.concat([state, self.control])}
         )
+        (rate, excess, terminal), corners = rounded([rate, excess, terminal], [state, self.control])
         return Problem(
             time=exact.time,
             probe=probe,
@@ -268,6 +285,8 @@ class _Builder:
             exact_ends=exact_ends,
             shown=dict(zip(results, shown, strict=True)),
             integral_floor=floor,
+            corners=corners,
+            nudge=self.nudge,
         )
 
     def refuse_triggers(self) -> None:
@@ -281,8 +300,7 @@ class _Builder:
 
     def controlled_dynamics(self) -> Dynamics:
         """Initial values and the times of events keep the controls' declared values."""
-        plain = self.dynamics
-        changed = plain.substituted(self.chosen)
+        plain, changed = map(self.dynamics.substituted, (self.unchosen, self.chosen))
         pairs = zip(changed.blocks, plain.blocks, strict=True)
         blocks = tuple(replace(new, trigger=old.trigger) for new, old in pairs)
         return replace(changed, initial=plain.initial, floor=plain.floor, blocks=blocks)
@@ -322,3 +340,9 @@ class _Builder:
             (after,) = graph.substitute([after], {state: graph.concat([now, kept])})
             now = graph.where(flags[position], after, now)
         return graph.concat([now, graph.where(flags[-1], fresh, kept)])
+
+
+def _parts(vector: Node, like: Sequence[Node]) -> dict[Node, Node]:
+    """A part of the vector for each node, in its shape."""
+    offsets = np.cumsum([0, *(node.size for node in like)]).tolist()
+    return {n: graph.part_of(vector, at, n.shape) for n, at in zip(like, offsets, strict=False)}

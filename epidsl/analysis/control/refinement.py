@@ -12,13 +12,15 @@ from functools import cached_property
 import numpy as np
 
 from epidsl.analysis.control.mesh import Mesh
-from epidsl.analysis.control.transcription import Plan, Start, Transcription
+from epidsl.analysis.control.transcription import Member, Plan, Run, Start, Transcription
 from epidsl.analysis.control.trial import Trial
+from epidsl.analysis.control.widths import sharp_runs
 from epidsl.ir.expressions import Array
 
 _ROUGHNESS = 1e-3
 _SHORTEST = 1e-4
 _JUMP = 0.1
+_DRIFT = 1e-4
 _MOST_PARTS = 16
 
 
@@ -33,37 +35,62 @@ class Errors:
 
     @cached_property
     def stepping(self) -> Array:
-        """What each step's own error adds to the cost: its drift from the trial, at the costates."""
-        plan, size = self.plan, self.trial.states.shape[1]
-        drift = ((self.trial.states - plan.run.states[:, :size]) * plan.costates[:, :size]).sum(
-            axis=1
+        """What each step's own error adds to the cost. No finer mesh mends a rounded corner."""
+        runs = [self.plan.run, *sharp_runs(self.plan)]
+        return min(
+            map(self._drifts, runs), key=lambda errors: np.nan_to_num(errors.sum(), nan=np.inf)
         )
+
+    def _drifts(self, run: Run) -> Array:
+        """How much further from the trial each step takes a run, valued at the costates."""
+        plan, on, size = self.plan, self.on, self.trial.states.shape[1]
+        drift = ((self.trial.states - run.states[:, :size]) * plan.costates[:, :size]).sum(axis=1)
         starts = np.flatnonzero(~self.mesh.jumps)
         errors = np.zeros(len(self.mesh))
         errors[starts] = np.diff(drift[np.append(starts, -1)])
-        missed = np.where(self.on.enforced, self.trial.path[:, [0, -1]] - self.path, 0)
-        errors += (self.prices * missed).sum(axis=(1, 2))
+        if self.prices.size:
+            path = on.scattered(run.excess * on.sizes - on.margins)[0]
+            missed = np.where(on.enforced, self.trial.path[:, [0, -1]] - path, 0)
+            errors += (self.prices * missed).sum(axis=(1, 2))
         return np.abs(errors) / plan.scale
 
     @cached_property
     def bulges(self) -> Array:
-        """How far each constraint rises within a step, above the higher of its ends on the mesh."""
-        ends = np.where(self.on.enforced, self.path, self.trial.path[:, [0, -1]]).max(axis=1)
-        bulges = np.nan_to_num(self.trial.peaks - ends, nan=0.0).clip(0)
-        return np.where(self.mesh.flows[:, None], bulges, 0.0)
+        """How far each constraint rises within a step, above the higher of its ends."""
+        return np.nan_to_num(self.trial.peaks - self.trial.path[:, [0, -1]].max(axis=1), nan=0.0)
 
     @cached_property
     def shaping(self) -> Array:
         """What a freer control could still gain in each step."""
-        gains = 2 * (np.abs(self.plan.by_rise) * self.gaps(self.on.rises)).sum(axis=1)
-        bulges = self.trial.peaks - self.trial.path[:, [0, -1]].max(axis=1)
-        prices = self.prices.sum(axis=1)
-        prices[1:] = (prices[1:] + prices[:-1]) / 2
-        return (gains + (prices * np.nan_to_num(bulges, nan=0.0)).sum(axis=1)) / self.plan.scale
+        gains = 2 * (np.abs(self.plan.by_rise) * self.own_gaps).sum(axis=1)
+        if self.prices.size:
+            prices = self.prices.sum(axis=1)
+            prices[1:] = (prices[1:] + prices[:-1]) / 2
+            gains += (prices * self.bulges).sum(axis=1)
+        return gains / self.plan.scale
+
+    @cached_property
+    def own_gaps(self) -> Array:
+        return self.gaps(self.on.rises)
+
+    @cached_property
+    def drift(self) -> float:
+        """The largest difference from the trial's states, as a share of each state's own largest."""
+        states = self.trial.states[np.append(~self.mesh.jumps, True)]
+        ours = self.plan.run.states[np.append(~self.mesh.jumps, True), : states.shape[1]]
+        sizes = np.abs(states).max(axis=0)
+        return float(
+            (np.abs(states - ours).max(axis=0) / (sizes + 1e-12 * sizes.max() + 1e-300)).max()
+        )
 
     @cached_property
     def total(self) -> float:
-        return float(self.shaping.sum() + self.stepping.sum())
+        plan = self.plan
+        estimate = float(self.shaping.sum() + self.stepping.sum())
+        # Constraints that the trial meets with room to spare, or misses, are worth their prices.
+        missed = self.on.gathered(self.trial.path[:, [0, -1]], self.trial.ends) / self.on.sizes
+        spare = abs(float(plan.prices @ missed)) if self.on.margins.any() else 0.0
+        return max(estimate, abs(self.trial.cost - plan.run.cost) / plan.scale) + spare / plan.scale
 
     def gaps(self, rises: Array) -> Array:
         """How far each piece is from a smooth curve: its misfit with its neighbours, and its bend."""
@@ -74,26 +101,30 @@ class Errors:
         bends = np.nan_to_num(np.abs(np.diff(_chords(self.plan), axis=0))) * mesh.lengths[:, None]
         return np.maximum(np.maximum(misfits[1:], misfits[:-1]) / 2, bends / 12)
 
-    def roughness(self, rises: Array) -> Array:
+    def roughness(self, gaps: Array) -> Array:
         """The largest of the `gaps` that matter, as a share of the control's size."""
         on, means = self.on, self.plan.run.controls
         size = np.minimum(on.reach(means), np.abs(np.where(on.used, means, 0)).max(axis=0))
         size = np.maximum(size, 1e-3 * on.reach(means))
         return np.where(
             self.mesh.lengths > _SHORTEST * self.mesh.span,
-            (self.gaps(rises) / size).max(axis=1),
+            (gaps / size).max(axis=1),
             0.0,
         )
 
     def is_rough(self) -> bool:
-        return bool(self.roughness(self.on.rises).max() > 4 * _ROUGHNESS)
+        return bool(self.roughness(self.own_gaps).max() > 4 * _ROUGHNESS)
 
     def parts(self, accuracy: float, most_for_looks: int) -> Array:
         """How many parts each step needs for the cost, and for an accurate curve of the controls."""
         lengths = self.mesh.lengths
-        rough = self.roughness(self.slopes * lengths[:, None])
+        rough = self.roughness(self.gaps(self.slopes * lengths[:, None]))
         looks = np.where(rough > _JUMP, _MOST_PARTS, np.sqrt(rough / _ROUGHNESS))
         looks = np.minimum(looks, 1.01 * lengths / (_SHORTEST * self.mesh.span)).clip(1)
+        if self.on.scheme.is_explicit:  # errors in the states can cancel in the cost
+            looks = np.maximum(
+                looks, lengths / lengths.max() * min(4, (self.drift / _DRIFT) ** 0.25)
+            )
         looks = 1 + (looks - 1) * min(1.0, most_for_looks / max((looks - 1).sum(), 1))
         stepping = _allotted(self.stepping, 0.1 * accuracy, self.on.scheme.order)
         shaping = _allotted(self.shaping, 0.2 * accuracy, 2)
@@ -101,9 +132,9 @@ class Errors:
 
     def margins(self) -> Array:
         """What to tighten each constraint by, on the same mesh, for it to hold in the trial."""
-        bulges = np.pad(1.2 * self.bulges, ((1, 1), (0, 0)))
+        bulges = np.pad(1.5 * self.bulges, ((1, 1), (0, 0)))
         path = np.maximum(bulges[1:-1, None], np.stack([bulges[:-2], bulges[2:]], axis=1))
-        path = np.maximum(path, self.on.scattered(self.on.margins)[0])
+        path += np.nan_to_num(self.trial.path[:, [0, -1]] - self.path)
         return self.on.gathered(path, self.trial.ends - self.ends)
 
 
@@ -123,10 +154,10 @@ def limited_slopes(plan: Plan) -> Array:
 
 
 def carried_over(
-    plan: Plan, slopes: Array, mesh: Mesh, old: np.ndarray
+    plan: Plan, member: Member, slopes: Array, mesh: Mesh, old: np.ndarray
 ) -> tuple[Transcription, Start]:
     """The plan as a start on a finer mesh, whose steps lie in the `old` ones."""
-    before, member = plan.on, plan.on.member
+    before = plan.on
     offsets = (mesh.middles - before.mesh.middles[old])[:, None]
     turning = _turning(before.mesh, slopes)[old]
     means = np.clip(plan.run.controls[old] + slopes[old] * offsets, member.low, member.high)

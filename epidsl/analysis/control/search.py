@@ -15,6 +15,7 @@ from epidsl.analysis.control.setup import STABLE, Setup, check_start, paces
 from epidsl.analysis.control.starts import Solver, first_plans
 from epidsl.analysis.control.transcription import Plan, Start, Transcription
 from epidsl.analysis.control.trial import Policy, Trial, try_out
+from epidsl.analysis.control.widths import narrower
 from epidsl.analysis.failures import located
 from epidsl.errors import SolverError
 from epidsl.ir.expressions import Array
@@ -24,6 +25,9 @@ ACCURACY = 1e-4
 HOLDS = 1e-6
 """The most that a constraint may fail by, as a share of its level."""
 
+LARGEST_FOR_NEWTON = 160
+"""States and controls together."""
+
 SOLVERS: dict[str, Solver] = {
     "newton": solve_by_newton,
     "gradient": solve_by_gradient,
@@ -31,9 +35,9 @@ SOLVERS: dict[str, Solver] = {
 }
 
 _TOLERANCE = 1e-9
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 12
 _ROUNDS_FOR_LOOKS = 3
-_SMALL, _MEDIUM = 48, 160
+_SMALL = 48
 _MOST_NUMBERS = 4e7
 
 
@@ -77,7 +81,7 @@ def suitable_method(setup: Setup) -> str:
     size = problem.state.size + problem.control.size
     is_hard = len(problem.path) > 0 or not setup.scheme.is_explicit
     fits = 20 * len(setup.mesh) * size**2 < _MOST_NUMBERS * 10
-    return "newton" if fits and size <= (_MEDIUM if is_hard else _SMALL) else "gradient"
+    return "newton" if fits and size <= (LARGEST_FOR_NEWTON if is_hard else _SMALL) else "gradient"
 
 
 def find_answer(setup: Setup, method: str, times: Array, neighbour: Plan | None) -> Answer:
@@ -88,46 +92,42 @@ def find_answer(setup: Setup, method: str, times: Array, neighbour: Plan | None)
     plan = first = plans[0]
     others = (p.run.cost for p in plans[1:] if p.outcome == "solved")
     rivals = tuple(cost for cost in others if cost - plan.run.cost > 10 * ACCURACY * plan.scale)
-    iterations, best = sum(p.iterations for p in plans), None
+    iterations, best, stalls = sum(p.iterations for p in plans), None, 0
     for done in range(_MOST_ROUNDS):
         _refuse_unbounded(plan)
-        trial = _trial(plan, times)
-        errors = Errors(plan, trial)
-        error = max(errors.total, abs(trial.cost - plan.run.cost) / plan.scale)
-        error += (
-            float(np.abs(plan.prices * plan.on.margins / plan.on.sizes).sum())
-            / plan.scale
-            * bool(len(plan.on.problem.path))
-        )
-        answer = Answer(setup, method, plan, trial, error, first, rivals, iterations)
+        errors = Errors(plan, _trial(plan, times))
+        answer = Answer(setup, method, plan, errors.trial, errors.total, first, rivals, iterations)
         is_infeasible = plan.outcome == "infeasible"
         if is_infeasible and best is None and (done > 1 or _is_far_from_feasible(answer)):
             raise _infeasible(answer)
         for_looks = (
             done < _ROUNDS_FOR_LOOKS and (not done or errors.is_rough()) and not is_infeasible
         )
-        if done and not answer.doubt:
-            best = answer
-            if not for_looks:
-                break
-        if done and not for_looks and error <= ACCURACY and plan.outcome == "solved":
-            on = Transcription(
-                setup.member, setup.scheme, plan.on.mesh, plan.on.rises, errors.margins()
-            )
-            start = Start(
-                plan.run.controls, plan.costates, plan.prices, plan.by_mean, plan.scale, 1e-7
-            )
-        else:
-            parts = _parts(plan, errors, method, for_looks)
-            if parts.sum() > _most_steps(plan, method):
-                break
-            on, start = carried_over(plan, errors.slopes, *plan.on.mesh.split(parts))
-            if is_infeasible:
-                start = Start(start.controls)
-        if (better := solver(on, start, _TOLERANCE, None)) is None:
+        best = answer if done and not answer.doubt else best
+        stalls = stalls + 1 if plan.outcome == "stalled" else 0
+        if best is answer and not for_looks or stalls > 2:
+            break
+        following = _next_search(errors, method, for_looks)
+        if following is None or (better := solver(*following, _TOLERANCE, None)) is None:
             break
         plan, iterations = better, iterations + better.iterations
     return answer if best is None else replace(best, iterations=iterations)
+
+
+def _next_search(
+    errors: Errors, method: str, for_looks: bool
+) -> tuple[Transcription, Start] | None:
+    """On a finer mesh, or with margins on the same one if all that is wrong is a constraint."""
+    plan, on = errors.plan, errors.on
+    if not for_looks and errors.total <= ACCURACY and plan.outcome == "solved":
+        start = Start(plan.run.controls, plan.costates, plan.prices, plan.by_mean, plan.scale, 1e-7)
+        return Transcription(on.member, on.scheme, on.mesh, on.rises, errors.margins()), start
+    member, for_corners = narrower(plan)
+    parts = np.maximum(_parts(plan, errors, method, for_looks), for_corners)
+    if parts.sum() > _most_steps(plan, method):
+        return None
+    finer, start = carried_over(plan, member, errors.slopes, *on.mesh.split(parts))
+    return finer, Start(start.controls) if plan.outcome == "infeasible" else start
 
 
 def _trial(plan: Plan, times: Array) -> Trial:

@@ -49,6 +49,7 @@ def set_up(study: Study, problem: Problem, values: Values, times: Array, end: fl
         raise EpiError(
             f"No value of `{problem.labels[at]}` is allowed: its range is [{low[at]:g}, {high[at]:g}]."
         )
+    values = {**values, problem.corners.widths: np.zeros(problem.corners.widths.shape)}
     unit, levels = _levels(low, high, declared, end - start)
     member = Member(study, problem, values, initial, low, high, declared, unit, np.empty(0))
     coarsest = coarsest_mesh(study, problem, values, start, end)
@@ -104,7 +105,7 @@ def check_start(member: Member, mesh: Mesh) -> None:
     for row in np.flatnonzero(given & (excess > 1e-6 * member.sizes[: len(excess)])):
         raise SolverError(
             f"{located(member.study.equations, problem.path.places[row])}the problem is infeasible: "
-            f"`{problem.path.labels[row]}` cannot hold, since it fails by {excess[row]:.4g} at the start."
+            f"`{problem.path.labels[row]}` cannot hold. It fails by {excess[row]:.4g} at the start."
         )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from epidsl.analysis.control.mesh import MOST_STEPS
 from epidsl.analysis.control.setup import Setup
 from epidsl.analysis.control.transcription import Plan, Run, Start, Transcription
+from epidsl.analysis.control.widths import first_widths
 from epidsl.errors import SolverError
 from epidsl.ir.expressions import Array
 
@@ -28,6 +29,7 @@ _RANKS = {"unbounded": 0, "solved": 1, "stalled": 2, "infeasible": 3}
 def first_plans(setup: Setup, solver: Solver, neighbour: Plan | None) -> list[Plan]:
     """The different ends of the searches, best first. `neighbour` is another member's best."""
     on, runs = _finite_runs(setup)
+    on = Transcription(first_widths(on, runs), on.scheme, on.mesh)
     plans: list[Plan] = []
 
     def is_known(run: Run) -> bool:
@@ -47,9 +49,9 @@ def first_plans(setup: Setup, solver: Solver, neighbour: Plan | None) -> list[Pl
         if plans and plans[0].outcome == "unbounded":
             break
         if not plans or plans[0].outcome != "solved":
-            search(Start(run.controls, distance=1e-3))
+            search(Start(run.controls))
         elif (controls := _other_valley(plans[0], run)) is not None:
-            search(Start(controls, distance=1e-4))
+            search(Start(controls, distance=1e-3))
     if not plans:
         raise SolverError("The derivatives of the objective are not finite at any start.")
     return plans
@@ -89,19 +91,17 @@ def _distance(plan: Plan, controls: Array) -> float:
 
 
 def _other_valley(plan: Plan, far: Run) -> Array | None:
-    """A start beyond a hill, if the way from `far` to the plan is not downhill throughout."""
+    """A start beyond a hill, if the way from `far` to the plan is not downhill throughout.
+
+    To come closer to meeting the constraints is downhill, whatever it costs.
+    """
     on, best = plan.on, plan.run
-    rates = 2 * np.bincount(on.owners, np.abs(plan.prices), len(on.member.sizes))
-
-    def height(run: Run) -> float:
-        worst = np.zeros(len(rates))
-        np.maximum.at(worst, on.owners, np.where(on.equal, np.abs(run.excess), run.excess))
-        return run.cost + rates @ worst
-
     way = [far.controls + share * (best.controls - far.controls) for share in _ALONG]
-    heights = np.array([height(far), *(height(on.run(x)) for x in way[1:]), height(best)])
-    climbs = np.flatnonzero(np.diff(heights) > 1e-4 * plan.scale)
-    return way[climbs[0]] if len(climbs) else None
+    runs = [far, *map(on.run, way[1:]), best]
+    misses = [np.where(on.equal, np.abs(run.excess), run.excess).max(initial=1e-3) for run in runs]
+    climbs = np.diff([run.cost for run in runs]) > 1e-4 * plan.scale
+    climbs &= np.diff(misses) >= 0
+    return way[int(climbs.argmax())] if climbs.any() else None
 
 
 def _borrowed(plan: Plan, on: Transcription) -> Start:

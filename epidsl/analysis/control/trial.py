@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from epidsl.analysis.control.mesh import SLACK, Mesh
+from epidsl.analysis.control.mesh import Mesh
 from epidsl.analysis.control.problem import Problem
 from epidsl.analysis.control.transcription import Member, Plan
 from epidsl.analysis.simulate import may_be_infinite
@@ -58,6 +58,16 @@ class Policy:
             firsts[-1, ~held] = (means + on.rises / 2)[mesh.flows][-1, ~held]
         kept = ~mesh.jumps
         return cls(mesh.times[:-1][kept], firsts[kept], slopes[kept], not mesh.flags[:, -1].any())
+
+    def at(self, times: Array, problem: Problem, mesh: Mesh) -> Array:
+        def read(at: Array) -> Array:
+            rows = (np.searchsorted(self.knots, at, side="right") - 1).clip(0)
+            return self.firsts[rows] + self.slopes[rows] * (times - self.knots[rows])[:, None]
+
+        return np.where(problem.held, read(times + self.lean(mesh)), read(times))
+
+    def lean(self, mesh: Mesh) -> float:
+        return mesh.slack if self.leads else -mesh.slack
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,8 +157,7 @@ class _Table:
         self.course = Course(dynamics, outputs, reach, unchecked=unchecked)
 
     def values(self, policy: Policy, mesh: Mesh) -> dict[Node, Array]:
-        slack = SLACK * max(abs(mesh.times[0]), abs(mesh.times[-1]))
-        values = {self.lean: np.array(slack if policy.leads else -slack)}
+        values = {self.lean: np.array(policy.lean(mesh))}
         given = (policy.knots, policy.firsts, policy.slopes)
         for node, array in zip((self.knots, self.firsts, self.slopes), given, strict=True):
             values[node] = np.full(

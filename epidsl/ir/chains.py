@@ -18,7 +18,7 @@ from epidsl.ir.frames import Frame
 from epidsl.ir.graph import apply, where
 from epidsl.ir.lowering import Arrow, Equations
 from epidsl.ir.node import Node
-from epidsl.ir.program import Flow
+from epidsl.ir.program import Every, Flow
 from epidsl.ir.terms import LoweringError
 from epidsl.ir.vectorize import vectorize
 
@@ -54,7 +54,8 @@ def fate(equations: Equations, expr: Fate, frame: Frame) -> Node:
 
 
 def _fate(equations: Equations, expr: Fate, frame: Frame) -> Node:
-    ends = [(flow, *_ends(equations, flow)) for flow in equations.program.flows if flow.source]
+    flows, period = _diagram(equations)
+    ends = [(flow, *_ends(equations, flow)) for flow in flows if flow.source]
     changes, discount, cases = _changes(equations, expr, frame)
     chains = _chains(equations, expr, frame, [pair for _, *pair in ends], cases)
     visited = [place for chain in set(chains) for place in chain.places]
@@ -62,16 +63,28 @@ def _fate(equations: Equations, expr: Fate, frame: Frame) -> Node:
         starts = equations.positions(expr.start, frame)
         return graph.const(_arrived(equations, expr, frame, starts))
     arrows = [equations.arrow(flow) for flow, sources, _ in ends if np.isin(sources, visited).any()]
-    rates = graph.concat([*(_per_head(equations, arrow) for arrow in arrows)])
-    if len(discount) == 1:
+    rates = graph.concat(_per_head(equations, arrow) for arrow in arrows)
+    if discount.size == 1:
         rates = graph.substitute([rates], {old: new[0] for old, new in changes.items()})[0][None]
     elif changes:
         (rates,) = vectorize([rates], changes)
-    table = _Rates(graph.broadcast(rates, (len(discount), rates.shape[-1])), discount, arrows)
+    if period is not None:  # the rates that give the same chances and mean stays as the steps
+        kept = apply("exp", -discount * period)
+        rates, discount = graph.minimum(rates, 1) * kept[:, None] / period, (1 - kept) / period
+    table = _Rates(graph.broadcast(rates, (discount.size, rates.shape[-1])), discount, arrows)
     short = max(len(chain.places) for chain in chains) <= _MOST_ELIMINATED
     values = (_eliminated if short else _solved)(table, chains, expr.kind == "stay")
     arrived = _arrived(equations, expr, frame, equations.positions(expr.start, frame))
     return graph.reshape(values, frame.shape) + arrived
+
+
+def _diagram(equations: Equations) -> tuple[Sequence[Flow], Node | None]:
+    """The flows; or, in discrete time with one block of moves, those and its period."""
+    program = equations.program
+    steps = [event for event in program.events if event.moves and isinstance(event.trigger, Every)]
+    if not program.flows and len(steps) == 1 and isinstance(trigger := steps[0].trigger, Every):
+        return steps[0].moves, equations.lower(trigger.period)
+    return program.flows, None
 
 
 def _ends(equations: Equations, flow: Flow) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -97,7 +110,7 @@ def _per_head(equations: Equations, arrow: Arrow) -> Node:
 
 def _changes(
     equations: Equations, expr: Fate, frame: Frame
-) -> tuple[dict[Node, Node], list[Node], NDArray[np.int64]]:
+) -> tuple[dict[Node, Node], Node, NDArray[np.int64]]:
     """For each case, the changed parameters and the discount; and the case of each element."""
     lower = equations.terms.lower
     discount = graph.const(0.0) if expr.discount is None else lower(expr.discount, frame)
@@ -119,7 +132,7 @@ def _changes(
         changes[old] = graph.broadcast(where(chosen, by_case(value)[:, None], before), chosen.shape)
     stacks = {old: graph.reshape(new, (count, *old.shape)) for old, new in changes.items()}
     cases = np.broadcast_to(np.arange(count).reshape(shape), frame.shape)
-    return stacks, list(by_case(discount)), cases
+    return stacks, by_case(discount), cases
 
 
 def _located(equations: Equations, ref: Ref, frame: Frame) -> NDArray[np.int64]:
@@ -173,7 +186,8 @@ def _chains(
         places = _reached([start], onward, allowed) if start in allowed else []
         chains.append(_Chain(tuple(places), goal, case))
     if not connected:
-        events = " (moves in events do not count)" if equations.program.moves else ""
+        events = " (moves count only in a model with one `every` block of them and no flows)"
+        events *= bool(equations.program.moves) and _diagram(equations)[1] is None
         raise LoweringError(
             f"no path of flows leads from `{expr.start.name}` to `{expr.goal.name}`{events}, "
             f"so this `{expr.kind}` is always 0",
@@ -198,8 +212,8 @@ def _reached(
 class _Rates:
     """The rates per head of all steps, in all cases, as one vector. A discount is one more way out."""
 
-    def __init__(self, rates: Node, discount: Sequence[Node], arrows: Sequence[Arrow]) -> None:
-        self.vector = graph.concat([rates, *discount])
+    def __init__(self, rates: Node, discount: Node, arrows: Sequence[Arrow]) -> None:
+        self.vector = graph.concat([rates, discount])
         self._width, self._discounts = rates.shape[1], rates.size
         self._steps: dict[int, list[tuple[int, int]]] = defaultdict(list)
         ends = ((a.sources.ravel(), a.targets.ravel(), a.present.ravel()) for a in arrows)

@@ -11,7 +11,7 @@ from epidsl.analysis.steady import SteadyProblem, diagram, origins, root_finder
 from epidsl.errors import NotApplicableError
 from epidsl.ir import graph
 from epidsl.ir.expressions import Array, Place
-from epidsl.ir.node import Node, reads
+from epidsl.ir.node import Node, inputs_of, reads
 from epidsl.ir.problems import Function, Iteration
 
 _MOST_STEPS = 300
@@ -29,14 +29,20 @@ class Epidemic:
         self.seepage = graph.placeholder("seepage")
         self.guess = graph.placeholder("guess", problem.unknown.shape)
         self.patience = graph.placeholder("patience")
-        self.residual, self.slopes, self.turnover, self.scale, self.low, self.high = space.played(
-            problem.residual,
-            problem.slopes,
-            problem.turnover,
-            problem.scale,
-            problem.low,
-            problem.high,
+        # A game need not have an epidemic, and then there is nothing to solve.
+        (
+            self.residual,
+            self.turnover,
+            self.scale,
+            self.first_scale,
+            self.start,
+            self.low,
+            self.high,
+        ) = (
+            space.played(getattr(problem, name))[0] if self.size else graph.zeros((0,))
+            for name in ("residual", "turnover", "scale", "first_scale", "start", "low", "high")
         )
+        (self.slopes,) = space.played(problem.slopes)
         self.period = graph.const(0.0) if problem.period is None else problem.period
 
     def at(self, *nodes: Node) -> list[Node]:
@@ -56,6 +62,8 @@ class Epidemic:
     @cached_property
     def seeping(self) -> Node:
         """`residual`, with the seepage."""
+        if not self.size:
+            return self.residual
         return self.residual + self._seep_rate * (self._seeps @ self.problem.unknown)
 
     @cached_property
@@ -79,9 +87,13 @@ class Epidemic:
     @cached_property
     def setting(self) -> Function:
         """At a point: the start, the scale, the bounds, and the strategies' whole arrays."""
-        problem = self.problem
-        frame = self.space.played(problem.start, problem.first_scale, problem.low, problem.high)
+        frame = (self.start, self.first_scale, self.low, self.high)
         return Function((*frame, *self.space.changes.values()))
+
+    @cached_property
+    def inputs(self) -> list[Node]:
+        """All that the steady states at a point depend on."""
+        return inputs_of([self.residual, self.period, *self.setting.outputs])
 
     @property
     def _seep_rate(self) -> Node:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epidsl.analysis.games import lattice, regret
+from epidsl.analysis.games import groups, lattice, regret
 from epidsl.analysis.games.game import Game, game_of
 from epidsl.analysis.games.payoffs import Payoff
 from epidsl.analysis.games.readings import Readings
@@ -105,7 +105,10 @@ def payoff_dims(payoff: Payoff) -> tuple[str, ...]:
 
 def _notes(game: Game, found: Equilibria) -> list[str]:
     notes = list(found.notes.values()) + game.space.remarks
-    if game.space.size > lattice.MOST_STRATEGIES and "incomplete" not in found.notes:
+    is_sampled = game.space.size > lattice.MOST_STRATEGIES and not groups.tries_every_face(
+        game.system
+    )
+    if is_sampled and "incomplete" not in found.notes:
         notes.append(
             f"With {game.space.size} strategies the search starts from a sample of points, so it can "
             "miss a pair of equilibria."

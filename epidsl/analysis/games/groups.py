@@ -11,29 +11,39 @@ import itertools
 import numpy as np
 
 from epidsl.analysis.games.landscape import Mask, Rows
+from epidsl.analysis.games.newton import JointSystem
 from epidsl.analysis.games.roots import Roots, Solver, without_repeats
 from epidsl.ir.expressions import Array
 
-_MOST_FOR_EVERY_FACE = 5
+_EVERY_FACE_WORK = 3**7 * 40**2
 _MOST_FLIPPED = 8
 _MOST_EXPLORED = 64
 _ROUNDS = 8
 
 
-def start_count(solver_size: int) -> int:
-    """The number of paths for each member, by the size of the joint system."""
-    return int(np.clip(2000 // solver_size, 4, 24))
+def tries_every_face(system: JointSystem) -> bool:
+    count = system.point.size
+    return count <= 7 and 3**count * system.size**2 <= _EVERY_FACE_WORK
+
+
+def most_points(system: JointSystem) -> int:
+    """How many points a member takes at once."""
+    return 200 + (3**system.point.size if tries_every_face(system) else 0)
+
+
+def _path_count(system: JointSystem) -> int:
+    return int(np.clip(2000 // system.size, 4, 24))
 
 
 def explore(solver: Solver, members: Rows, seed: int = 0) -> Roots:
     size, random = solver.size, np.random.default_rng(seed)
-    count = start_count(solver.system.size) * (4 if seed else 1)
+    count = _path_count(solver.system) * (4 if seed else 1)
     heights = np.geomspace(0.02, 2, count)[:, None]
     scattered = np.minimum(
         heights * random.uniform(0.1, 1, (count, size)), random.uniform(0.7, 0.98)
     )
     faces = np.array([[0.0] * size, [1.0] * size, [0.3] * size])
-    if size <= _MOST_FOR_EVERY_FACE:
+    if tries_every_face(solver.system):
         faces = np.array(
             list(itertools.product((0.0, 0.1 + 0.3 * (seed + 1) % 0.8, 1.0), repeat=size))
         )

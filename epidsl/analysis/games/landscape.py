@@ -51,8 +51,7 @@ class Landscape:
     def __init__(self, study: Study, epidemic: Epidemic, values: Values, members: int) -> None:
         self.study, self.epidemic, self.members = study, epidemic, members
         self.space, self.problem, self.values = epidemic.space, epidemic.problem, dict(values)
-        read = (*epidemic.finder.parameters, *epidemic.setting.parameters)
-        varied = [x for x in dict.fromkeys(read) if x in values and values[x].ndim > x.ndim]
+        varied = [x for x in epidemic.inputs if x in values and values[x].ndim > x.ndim]
         table = [np.zeros((members, 1)), *(values[x].reshape(members, -1) for x in varied)]
         self.examples, self.kinds = distinct(np.nan_to_num(np.hstack(table), nan=-math.pi))
         self.failures: dict[int, EpiError] = {}
@@ -64,6 +63,7 @@ class Landscape:
         shifts = np.broadcast_to(shifts, len(points))[self.kinds]
         self.fail(np.flatnonzero(shifts), NotApplicableError(_SHIFTING_TOTALS))
         self.values[self.problem.held] = held[0] if len(held) == 1 else held[self.kinds]
+        self._check_ranges()
         self.hints = self._first_hints(ordinary)
 
     def evaluate(
@@ -125,9 +125,23 @@ class Landscape:
     def _may_invade(self) -> Mask:
         return self.problem.infected if self.problem.infected.any() else self.problem.is_count
 
+    def _check_ranges(self) -> None:
+        space, everyone = self.space, np.arange(self.members)
+        given = {space.point: np.zeros(space.size)}
+        (reach,) = self.evaluate(space.room, everyone, given)
+        is_empty = ~(reach >= -1e-12)
+        for at in np.flatnonzero(is_empty.any(axis=0)).tolist():
+            place = space.strategy_at(at).lever.place
+            message = (
+                f"{place}: the range of `{space.label(at)}` is empty, so no level can be chosen."
+            )
+            self.fail(everyone[is_empty[:, at]], EpiError(message))
+
     def _first_hints(self, ordinary: Array) -> Array:
         """For each kind, states to start from anywhere: found at the corners and inside the cube."""
         size, kinds = self.space.size, len(self.examples)
+        if not self.problem.size:
+            return np.zeros((kinds, 2, 0))
         corners = list(itertools.product((0.0, 1.0), repeat=size if size <= 2 else 1))
         anchors = np.vstack([ordinary, np.broadcast_to(corners, (len(corners), size))])
         members, points = np.repeat(self.examples, len(anchors)), np.tile(anchors, (kinds, 1))

@@ -95,6 +95,7 @@ def subdivide(solver: Solver, members: Rows, effort: Effort) -> tuple[Roots, Roo
             boxes, count = patches.boxes.taken(rows), 4 if dimension == 1 else 2
             if not rows.size:
                 break
+        rows = rows[np.isfinite(patches.misfit[rows]).all(axis=1)]
         if boxes.width < 1e-9 and rows.size:
             jumps.append(_best_points(solver, patches, rows))
     roots = Roots.joined(found)

@@ -16,12 +16,15 @@ from epidsl.ir import graph
 from epidsl.ir.derivatives import jvp
 from epidsl.ir.expressions import Bound, Expr, Own, Place, walk
 from epidsl.ir.graph import apply, where
-from epidsl.ir.node import Node, dependents, reads
+from epidsl.ir.node import Node, dependents, ordered, reads
 from epidsl.ir.terms import LoweringError
 from epidsl.ir.vectorize import vectorize
 
 _INSIDE = 1e-14  # a payoff such as log(own(x)) has no value at the very end of its range
 _AT_END = 1e-10
+_TRANSPARENT = frozenset(
+    "add sub neg mul matmul sum where reshape broadcast transpose concat take item".split()
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +118,7 @@ class Payoffs:
         for one, value in zip(reversed(play.strategies), reversed(paid), strict=True):
             gains.append(value - rest)
             rest = rest + one.takes_rest * one.coordinate * (value - rest)
-        size = graph.add_all(apply("abs", value) for value in (*paid, values[-1]))
+        size = graph.add_all(map(magnitude, (*paid, values[-1])))
         regret = _best_switch(play, paid, values[-1])
         nothing = graph.zeros((size.size * len(gains),))
         repeated = (graph.concat([node] * len(gains)) for node in (size, regret))
@@ -151,11 +154,7 @@ class Payoffs:
         current = where(mixed, lowest + one.coordinate * (highest - lowest), here)
         self._name("payoff", one.name, current, play, play.choice.place)
         local = at(slope, one.coordinate)
-        size = where(
-            mixed,
-            apply("abs", lowest) + apply("abs", highest),
-            apply("abs", apply("finite", here / one.reach)),
-        )
+        size = where(mixed, magnitude(lowest) + magnitude(highest), magnitude(local))
         gain = where(mixed, highest - lowest, local)
         return _Terms(gain, size, graph.zeros(own.shape), current, paid(tried))
 
@@ -191,6 +190,21 @@ def steady_value(
         )
     usual = {own: equations.value(name) for name, own in equations.own.items() if name != but}
     return graph.substitute([node], usual)[0]
+
+
+def magnitude(value: Node) -> Node:
+    """The size of the terms that make up a value, and that may cancel in it."""
+    opaque = [node for node in ordered([value]) if node.op not in _TRANSPARENT]
+    sizes = {node: apply("abs", node) for node in opaque}
+    for node in ordered([value], frozenset(opaque)):
+        if node not in sizes:
+            args = [sizes[arg] for arg in node.args]
+            if node.op in ("add", "sub", "neg"):
+                sizes[node] = graph.add_all(args, node.shape)
+            else:
+                kept = node.args[:1] if node.op == "where" else ()
+                sizes[node] = graph.rebuild(node, [*kept, *args[len(kept) :]])
+    return sizes[value]
 
 
 def check_read(space: Space) -> None:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from epidsl.analysis.games.epidemic import Epidemic
+from epidsl.analysis.games.payoffs import magnitude
 from epidsl.ir import graph
 from epidsl.ir.derivatives import jacobian, jvp, vjp
 from epidsl.ir.graph import apply, where
@@ -77,17 +78,10 @@ def _rounded(epidemic: Epidemic, welfare: Node) -> Node:
             smooth = exact + soft * apply("log", graph.total(apply("exp", below), node.data))
         elif node.op in ("min", "max", "abs") and node in equations.places:
             gap = args[0] if node.op == "abs" else (args[0] - args[1]) / 2
-            soft = width * graph.add_all(map(_magnitude, args))
+            soft = width * graph.add_all(map(magnitude, args))
             rounding = apply("sqrt", gap * gap + soft * soft) - apply("abs", gap)
             smooth = exact - rounding if node.op == "min" else exact + rounding
         else:
             continue
         new[node] = where((soft > 0) * (soft < math.inf), smooth, exact)
     return new[welfare]
-
-
-def _magnitude(node: Node) -> Node:
-    """The size of the terms of a sum, which may cancel."""
-    if node.op in ("add", "sub", "neg"):
-        return graph.add_all(map(_magnitude, node.args))
-    return apply("abs", node)

@@ -114,7 +114,7 @@ class Readings:
                 numbers[:] = reproduction_numbers(study, self._epidemic_values(settings))[0]
         except NotApplicableError:
             return {}
-        fields = {study.own("R0"): self.field(numbers, long_name="R0 with these strategies")}
+        fields = {study.own("R0"): self.field(numbers, long_name="reproduction number")}
         for name in self.game.space.names:
             if not study.labels.dims[name]:
                 levels = np.full(1, np.nan)
@@ -130,7 +130,7 @@ class Readings:
     def _epidemic_values(self, values: Values) -> dict[Node, Array]:
         """The model's inputs, with no batch in those that only the payoffs read."""
         epidemic, equations = self.game.epidemic, self.study.equations
-        read = {*epidemic.finder.parameters, *epidemic.setting.parameters}
+        read = set(epidemic.inputs)
         read.update(inputs_of(equations.value(name) for name in self.game.space.names))
         inputs = {node: values[node] for node in self.study.values}
         return select_members(inputs, 0) | {node: x for node, x in inputs.items() if node in read}

@@ -33,7 +33,8 @@ def checked(game: Game, landscape: Landscape, roots: Roots) -> tuple[Roots, Mask
         game.deviations, members, given | {game.payoffs.tried: roots.point}
     )
     typical = _typical_size(game, landscape, roots)
-    options_hold = (regret <= TOLERANCE * (roots.size + typical)).all(axis=1)
+    steepness = np.abs(roots.slopes).sum(axis=2)
+    options_hold = (regret <= TOLERANCE * (roots.size + typical + 1e-6 * steepness)).all(axis=1)
     levels_hold = np.ones(len(roots), bool)
     if game.payoffs.continuous and len(roots):
         best, spread = _best_response(game, landscape, members, roots.point, states)

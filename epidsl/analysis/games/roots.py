@@ -102,13 +102,13 @@ class Solver:
         landscape = self.landscape
         given = {landscape.space.point: points, landscape.problem.unknown: states}
         gain, size = landscape.evaluate(self.system.survey, members, given)
-        if np.isfinite(size.sum() + gain.sum() + states.sum()):
+        if all(np.isfinite(x).all() for x in (gain, size, states)):
             return gain, size
         absent = np.isnan(states).any(axis=1)
         payoffs = [(x.value, x.place) for x in self.system.payoffs.named]
-        spoilt = ~absent & ~np.isfinite(gain + size).all(axis=1)
+        spoilt = ~absent & ~(np.isfinite(gain) & np.isfinite(size)).all(axis=1)
         blame(landscape, "payoff", payoffs, members[spoilt], points[spoilt], states[spoilt])
-        gain[absent | spoilt] = np.nan
+        gain[absent | spoilt] = size[absent | spoilt] = np.nan
         return gain, size
 
     def note(self, members: Rows, points: Array, counts: Rows) -> None:

@@ -60,7 +60,7 @@ def find_equilibria(study: Study, game: Game, values: Values) -> Equilibria:
     points = (
         lattice.USUAL.points(size)
         if size <= lattice.MOST_STRATEGIES
-        else 4 * groups.start_count(game.system.size) + 3 ** min(size, 5)
+        else groups.most_points(game.system)
     )
     study.choose_backend("iteration", STEPS, member_count(values), problems=6)
     parts, failures, notes = [], {}, {}

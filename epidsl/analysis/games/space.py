@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from epidsl.ir.frames import Frame
 from epidsl.ir.graph import apply, where
 from epidsl.ir.lowering import Equations, element_name
 from epidsl.ir.node import Node, dependents
+from epidsl.ir.problems import Function
 from epidsl.ir.program import Choice, Lever
 from epidsl.ir.terms import LoweringError
 from epidsl.results.batches import SCENARIO
@@ -130,8 +132,16 @@ class Space:
         bottomless = apply("eq", self.point, 0) * apply("eq", self.lows, -math.inf)
         return self.levels + where(bottomless, -math.inf, endless)
 
+    @cached_property
+    def room(self) -> Function:
+        """Below 0 where a range is empty, or where exclusive shares add up to more than 1."""
+        return Function((graph.minimum(self.reach, self.highs - self.lows),))
+
+    def strategy_at(self, coordinate: int) -> Strategy:
+        return next(one for one in self.strategies if coordinate < one.span.stop)
+
     def label(self, coordinate: int) -> str:
-        one = next(one for one in self.strategies if coordinate < one.span.stop)
+        one = self.strategy_at(coordinate)
         element = int(one.positions.flat[coordinate - one.span.start])
         return element_name(one.name, self.equations.program.indices_of(one.name), element)
 

@@ -1,0 +1,214 @@
+"""`sample`: draws from the posterior, in ArviZ's layout."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from epidsl.analysis.ensembles.options import checked_count, checked_seed
+from epidsl.analysis.fitting.information import information_at
+from epidsl.analysis.fitting.predictive import predictions
+from epidsl.analysis.fitting.remarks import explain_failure, listed, ties_in
+from epidsl.analysis.fitting.result import data_coordinates, stream_field
+from epidsl.analysis.fitting.search import find_peak
+from epidsl.analysis.fitting.streams import read_data
+from epidsl.analysis.fitting.surface import Points, Surface
+from epidsl.analysis.fitting.unknowns import freeing, unknowns_of
+from epidsl.analysis.study import Study, warn
+from epidsl.errors import EpiError
+from epidsl.extras import require
+from epidsl.ir.expressions import Array
+from epidsl.results.datasets import Field, dataset
+
+if TYPE_CHECKING:
+    from epidsl.differentiable.chains import Coordinates, Starts
+
+_MOST_WARMUP = 500
+_MOST_CHAINS = 1000
+_WORST_R_HAT = 1.01
+_LEAST_ESS_FOR_A_CHAIN = 100
+
+
+def sample(
+    study: Study, draws: int, chains: int, seed: int | None, warmup: int | None, data: Any
+) -> xr.DataTree:
+    draws, chains = checked_count("draws", draws, 1), checked_count("chains", chains, 1)
+    warmup = _MOST_WARMUP if warmup is None else checked_count("warmup", warmup, 0)
+    seed = checked_seed(seed)
+    if chains > _MOST_CHAINS:
+        raise EpiError(f"`chains` is {chains:,}, and the limit is {_MOST_CHAINS:,}.")
+    if study.batch.axes:
+        raise EpiError("sample() needs a model without a batch. Sample each member in turn.")
+    study = freeing(study)
+    observed, unknowns = read_data(study, data), unknowns_of(study, priors=True)
+    cells = len(observed.times) * sum(stream.values[0].size for stream in observed.streams)
+    study.check_result_size(
+        chains * (draws + warmup) * (5 * cells + unknowns.vector.size), "Ask for fewer draws."
+    )
+    require("numpyro", "bayes", "sample()")
+    from epidsl.differentiable.chains import ACCURACY, STATISTICS, Sampler
+
+    study.choose_backend("system", 1000 * draws * chains, problems=4)
+    surface, random = Surface(study, study.values, observed, unknowns), np.random.default_rng(seed)
+    with np.errstate(all="ignore"), jax.enable_x64(True):
+        peak = find_peak(surface, None, 0)
+        if peak.points.value[0] == -np.inf:
+            raise explain_failure(surface, peak.points.x[0], 0)
+        ties = list(ties_in(unknowns.labels, information_at(peak, surface.box), 0))
+        coordinates = _coordinates(surface, peak.points)
+        starts = _starts(surface, coordinates, chains, random)
+        key = (surface.graphs, observed.times.tobytes(), warmup)
+        sampler = study.build(key, lambda: Sampler(surface.graphs, observed.times, warmup))
+        keys = random.integers(2**32, size=(chains, 2), dtype=np.uint32)
+        table = sampler.run(coordinates, surface.values, starts, keys, draws)
+        x = table[..., : surface.size]
+        predicted = predictions(surface, x.reshape(chains * draws, -1), ACCURACY, random)
+    statistics = dict(zip(STATISTICS, np.moveaxis(table[..., surface.size :], 2, 0), strict=True))
+    groups = _groups(surface, x, statistics, predicted)
+    notes = [*ties, *_remarks(surface, groups)]
+    for text, is_grave in notes:
+        if is_grave:
+            warn(text)
+    attrs = study.provenance("sample") | {
+        "backend": "jax",
+        "seed": seed,
+        "warmup": warmup,
+        "rtol": ACCURACY.rtol,
+        "notes": "\n".join(text for text, _ in notes),
+    }
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def _coordinates(surface: Surface, peak: Points) -> Coordinates:
+    """From the curvature at the peak. A peak at an end of the range is moved a little inside."""
+    from epidsl.differentiable.chains import Coordinates
+
+    box, x = surface.box[0], peak.x[0]
+    scale = np.hypot(x, box.unit)
+    information = peak.curvature[0] / np.outer(scale, scale)
+    reach = 1 / np.sqrt(information.diagonal() + (peak.slope[0] / scale) ** 2)
+    margin = np.minimum(reach, np.minimum(0.25 * (box.high - box.low), 1e3 * box.unit))
+    x = np.clip(x, box.low + 0.5 * margin, box.high - 0.5 * margin)
+    # Where the peak runs off without end, the mass does not lie there.
+    x = np.where(peak.curvature[0].diagonal() < 1e-8, _first_guess(surface, margin), x)
+    above, below = x - box.low, box.high - x
+    has_end = np.isfinite(above) | np.isfinite(below)
+    logarithms = [np.where(np.isfinite(room), np.log(room), 0.0) for room in (above, below)]
+    centre = np.where(np.isfinite(above), logarithms[0] - logarithms[1], logarithms[1])
+    stretch = np.where(has_end, 1 / (1 / above + 1 / below), np.hypot(x, 1e3 * box.unit))
+    stretch *= np.where(np.isfinite(below) & ~np.isfinite(above), -1, 1)
+    precision = information * np.outer(stretch, stretch)
+    precision += np.diag(0.5 + 1e-12 * precision.diagonal())
+    axes = np.linalg.inv(np.linalg.cholesky(precision)).T * np.where(has_end, 1, stretch)[:, None]
+    return Coordinates(np.where(has_end, centre, x), axes, box.low, box.high)
+
+
+def _first_guess(surface: Surface, margin: Array) -> Array:
+    box = surface.box[0]
+    return np.clip(surface.guess[0], box.low + 1e-3 * margin, box.high - 1e-3 * margin)
+
+
+def _starts(
+    surface: Surface, coordinates: Coordinates, chains: int, random: np.random.Generator
+) -> Starts:
+    """Spread more widely than the posterior, so that R-hat means something, but not lost far out."""
+    from epidsl.differentiable.chains import ACCURACY, Starts
+
+    shrunk = 0.5 ** np.arange(12)[:, None, None] * random.uniform(-2, 2, (chains, surface.size))
+    z = shrunk.reshape(-1, surface.size)
+    x = np.asarray(_estimates(coordinates, z))
+    points = surface.at(x, np.zeros(len(x), np.intp), ACCURACY)
+    heights = points.value.reshape(-1, chains)
+    is_near = heights >= heights.max(axis=0) - 20 - 2 * surface.size
+    rows = chains * is_near.argmax(axis=0) + np.arange(chains)
+    slopes = points.slope / np.hypot(x, surface.box.unit)
+    return Starts(z[rows], points.value[rows], slopes[rows])
+
+
+@jax.jit
+def _estimates(coordinates: Coordinates, z: Any) -> Any:
+    return jax.vmap(coordinates.estimates)(z)[0]
+
+
+def _groups(
+    surface: Surface,
+    x: Array,
+    statistics: Mapping[str, Array],
+    predicted: list[tuple[Array, Array]],
+) -> dict[str, xr.Dataset]:
+    from epidsl.differentiable.mixing import diagnostics
+
+    study, data, shape = surface.study, surface.data, x.shape[:2]
+    outer, parameter = (study.own("chain"), study.own("draw")), study.own("parameter")
+    coords = {dim: Field((dim,), np.arange(n)) for dim, n in zip(outer, shape, strict=True)}
+    coords |= {parameter: Field((parameter,), np.array(surface.unknowns.labels))}
+    coords |= data_coordinates(study, data) | study.labels.coords
+
+    def by_draw(item: Field) -> Field:
+        return Field(outer + item.dims, item.data.reshape(shape + item.data.shape[1:]), item.attrs)
+
+    def by_stream(arrays: Any) -> dict[str, Field]:
+        pairs = zip(data.streams, arrays, strict=True)
+        return {_free(s.name, coords): stream_field(study, s, array) for s, array in pairs}
+
+    estimates = surface.by_name(x.reshape(-1, surface.size), np.zeros(shape[0] * shape[1], np.intp))
+    kinds = {"diverging": bool, "n_steps": np.int64}
+    stats = {name: array.astype(kinds.get(name, float)) for name, array in statistics.items()}
+    stats["tree_depth"] = np.log2(stats["n_steps"]).astype(np.int64) + 1
+    lower, upper = np.quantile(x, [0.025, 0.975], axis=(0, 1))
+    summary = {
+        "mean": x.mean(axis=(0, 1)),
+        "sd": x.std(axis=(0, 1)),
+        "lower": lower,
+        "upper": upper,
+    }
+    drawn, densities = (by_stream(arrays) for arrays in zip(*predicted, strict=True))
+    groups = {
+        "posterior": {name: by_draw(study.field(name, (), v)) for name, v in estimates.items()},
+        "sample_stats": {name: Field(outer, array) for name, array in stats.items()},
+        "posterior_predictive": {name: by_draw(item) for name, item in drawn.items()},
+        "log_likelihood": {name: by_draw(item) for name, item in densities.items()},
+        "observed_data": by_stream(
+            data.on_all_times(at, stream.values[None])[0] for at, stream in enumerate(data.streams)
+        ),
+        "summary": {n: Field((parameter,), v) for n, v in (summary | diagnostics(x)).items()},
+    }
+    found = {}
+    for name, fields in groups.items():
+        dims = {dim for item in fields.values() for dim in item.dims}
+        own = {key: item for key, item in coords.items() if dims.issuperset(item.dims)}
+        found[name] = dataset(fields, own, {})
+    return found
+
+
+def _free(name: str, taken: Mapping[str, Field]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _remarks(surface: Surface, groups: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, bool]]:
+    from epidsl.differentiable.chains import TREE_DEPTH
+
+    labels, box = np.array(surface.unknowns.labels), surface.box[0]
+    summary, stats = groups["summary"], groups["sample_stats"]
+    if (is_flat := ~surface.unknowns.has_prior & np.isinf(box.high - box.low)).any():
+        flat = f"The prior of {listed(labels[is_flat])} is flat without end"
+        yield f"{flat}, so the posterior exists only if the data bound it.", False
+    if count := int(stats["diverging"].sum()):
+        advice = (
+            "The draws may miss a part of the posterior. Give each estimate a range and a prior."
+        )
+        yield f"{count:,} of {stats['diverging'].size:,} draws diverged. {advice}", True
+    if (is_apart := ~(summary["r_hat"].values <= _WORST_R_HAT)).any():
+        fault = f"The chains disagree on {listed(labels[is_apart])} (R-hat above {_WORST_R_HAT})"
+        yield f"{fault}. Take more draws, or use firmer priors.", True
+    least = np.minimum(summary["ess_bulk"].values, summary["ess_tail"].values)
+    if (is_short := least < _LEAST_ESS_FOR_A_CHAIN * len(stats["diverging"])).any():
+        yield f"There are few effective draws of {listed(labels[is_short])}. Take more.", False
+    if count := int((stats["n_steps"] >= 2**TREE_DEPTH - 1).sum()):
+        yield f"{count:,} draws took the most steps allowed: the posterior is long and thin.", False

@@ -1,0 +1,42 @@
+"""The estimates with their intervals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from epidsl.results.datasets import ours
+from epidsl.views.reading import batch_dims
+from epidsl.views.summary.parts import MOST_ROWS, Note, Part, Table, batch_table, show
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_COLUMNS = 6
+
+
+def summarise(result: xr.Dataset) -> list[Part]:
+    def get(name: str) -> xr.DataArray:
+        return result[ours(result, name)]
+
+    names, dim = get("parameter").values, ours(result, "parameter")
+    if batch_dims(result):
+        estimates = {str(n): get("estimate").isel({dim: at}) for at, n in enumerate(names)}
+        scores = {"log-likelihood": get("log_likelihood"), "AIC": get("aic")}
+        shown = dict(list(estimates.items())[:_MOST_COLUMNS])
+        return batch_table(result, {**shown, **scores, "converged": get("converged")})
+    columns = (get(name).values for name in ("estimate", "standard_error", "lower", "upper"))
+    rows = list(zip(names, *columns, strict=True))
+    aim = "posterior mode" if result.attrs["priors"] else "maximum of the likelihood"
+    lead = (
+        f"{'The' if get('converged') else 'The search stopped short of the'} {aim}, from "
+        f"{result.attrs['observations']:,} observations: log-likelihood "
+        f"{show(get('log_likelihood').values)}, AIC {show(get('aic').values)}."
+    )
+    headings = ["parameter", "estimate", "standard error", "95% from", "to"]
+    return [Note(lead, warning=not get("converged")), *shortened(headings, rows)]
+
+
+def shortened(headings: list[str], rows: list[tuple]) -> list[Part]:
+    left_out = len(rows) - 2 * MOST_ROWS
+    more = [Note(f"{left_out:,} more are not shown; -o saves them all.")] * (left_out > 0)
+    return [Table(headings, rows[: 2 * MOST_ROWS]), *more]

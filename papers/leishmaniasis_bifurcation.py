@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 import epidsl
 
 _AXES = {
-    "beta_fd": (r"$\beta_{fd}$, chance that a bite infects a dog", np.linspace(0.3, 0.7, 9)),
-    "mu1": (r"$\mu_1$, death rate of flies", np.linspace(0.01, 0.04, 13)),
+    "beta_fd": (r"$\beta_{fd}$, chance that a bite infects a dog", np.linspace(0.3, 0.7, 41)),
+    "mu1": (r"$\mu_1$, death rate of flies", np.linspace(0.016, 0.031, 16)),
     "beta_fh": (r"$\beta_{fh}$, chance that a bite infects a person", np.linspace(0.1, 0.9, 5)),
 }
 
@@ -24,7 +24,8 @@ def draw(folder: Path) -> None:
     panels = figure.subplots(1, len(_AXES), sharey=True)
     for axes, (name, (text, values)) in zip(panels, _AXES.items(), strict=True):
         swept = model.sweep(**{name: values})
-        critical = _critical_number(swept)
+        critical = _critical_number(model if name == "beta_fd" else swept)
+        critical = np.broadcast_to(critical, values.shape)
         axes.fill_between(values, critical, 1, color="0.88", label="two stable states")
         axes.plot(values, swept.r0()["R0"], color="#0072B2", label="$R_0$")
         axes.plot(values, critical, "--", color="#D55E00", label="$R_c$")
@@ -36,8 +37,7 @@ def draw(folder: Path) -> None:
 
 
 def _critical_number(model: epidsl.Model) -> xr.DataArray:
-    """R0 at the fold, or 1 where the bifurcation is forward. Any rate of the cycle can lead there."""
-    name = "beta_fd" if "beta_fd" in model.parameters else "beta_df"
-    branches = model.bifurcation(name, 0.05, 2)
+    """R0 at the fold that `beta_fd` leads to, or 1 where the bifurcation is forward."""
+    branches = model.bifurcation("beta_fd", 0.05, 2)
     folds = branches["critical_R0"].where(branches["critical_kind"] == "fold")
     return folds.fillna(1).min("critical")

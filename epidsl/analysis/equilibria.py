@@ -17,10 +17,11 @@ from epidsl.analysis.steady import (
     steady_problem,
 )
 from epidsl.analysis.steady.diagram import Mask
+from epidsl.analysis.steady.evidence import RESIDUAL, RESOLUTION, are_same, examine
 from epidsl.analysis.steady.readings import lasting_results, whole_states
-from epidsl.analysis.steady.search import RESIDUAL, RESOLUTION, are_same, examine, frame_of
 from epidsl.analysis.steady.settling import final_states
 from epidsl.analysis.steady.stability import growth_rates
+from epidsl.analysis.steady.starts import frame_of
 from epidsl.analysis.study import Study
 from epidsl.backend import Values, member_count, select_members
 from epidsl.errors import EpiError, NotApplicableError, SolverError
@@ -124,7 +125,9 @@ def find_equilibria(study: Study, values: Values) -> Equilibria:
     if history is not None:
         state[:, :2] = np.where(np.isinf(state[:, :2]), state[:, :2], history)
     failures = _failures(study, values, np.flatnonzero(np.isnan(growth).all(axis=1)))
-    is_absent = np.isnan(growth)
+    is_absent = np.isnan(growth) | (np.isinf(state).any(axis=2) & (not problem.size))
+    growth[is_absent] = np.nan
+
     state[is_absent] = np.nan
     infection = state[..., study.equations.infected].sum(axis=2)
     order = np.lexsort((*_ties(unknown, isolated), infection, is_absent), axis=1)
@@ -231,7 +234,7 @@ def _notes(study: Study, found: Equilibria) -> list[str]:
         notes.append("These are the fixed points of the map over one period of the `every` blocks.")
     if not found.complete:
         notes.append(
-            "There are too many combinations of species, strains and groups that can be absent to "
-            "search them all, so some equilibria may be missing."
+            "There are too many equilibria, or combinations of species, strains and groups that can "
+            "be absent, to search them all. Some equilibria may be missing."
         )
     return notes

@@ -9,9 +9,11 @@ from epidsl.analysis.bifurcation.diagram import Diagram
 from epidsl.analysis.bifurcation.tracing import Metric
 from epidsl.analysis.steady import SteadyProblem, find_steady_states, steady_problem
 from epidsl.analysis.steady.conservation import unpacked
+from epidsl.analysis.steady.deflation import deflated_search
 from epidsl.analysis.steady.faces import pins_of
-from epidsl.analysis.steady.search import deflated_search, faces_of, frame_of
+from epidsl.analysis.steady.search import faces_of
 from epidsl.analysis.steady.stability import eigenvalues
+from epidsl.analysis.steady.starts import frame_of
 from epidsl.analysis.study import Study
 from epidsl.backend import Values, select_members
 from epidsl.errors import EpiError, NotApplicableError

@@ -10,8 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from epidsl.analysis.steady.problem import SteadyProblem
+from epidsl.analysis.steady.problem import SteadyProblem, steady_problem
 from epidsl.analysis.steady.roots import root_finder
+from epidsl.analysis.study import Study
 from epidsl.ir import graph
 from epidsl.ir.graph import apply, where
 from epidsl.ir.node import Node
@@ -34,6 +35,10 @@ def on_face(problem: SteadyProblem, pins: Node, jacobian: Node) -> tuple[Node, N
         where(pins > 0, problem.high, problem.low),
         where(pins < 0, problem.low, problem.high),
     )
+
+
+def deflated_search(study: Study) -> DeflatedSearch:
+    return study.build("deflated search", lambda: DeflatedSearch(steady_problem(study)))
 
 
 class DeflatedSearch:

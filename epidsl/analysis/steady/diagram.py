@@ -122,7 +122,7 @@ def collectors(equations: Equations, rate: Node) -> Mask:
         changes += [equations.slot[name].of(rate) for name in assigned]
         is_read = readers(graph.concat(changes), equations.state).sum(axis=0) > 0
         is_read[links(arrows_of(equations))[0]] = True
-        return ~is_read & ~equations.infected
+        return ~is_read & ~equations.infected & ~equations.mask("moved")
     pattern = readers(rate, equations.state).T.astype(np.int64)
     matters = np.ones(equations.state.size, bool)
     while True:

@@ -12,14 +12,16 @@ from epidsl.analysis.failures import located
 from epidsl.analysis.steady.diagram import arrows_of
 from epidsl.analysis.steady.problem import SteadyProblem, steady_problem
 from epidsl.analysis.steady.roots import RUNAWAY, TOLERANCE, Method, root_finder
+from epidsl.analysis.steady.settling import final_states
 from epidsl.analysis.steady.sparse_roots import SparseFinder
 from epidsl.analysis.study import Study
-from epidsl.backend import Values, member_count
+from epidsl.backend import Values, member_count, select_members
 from epidsl.errors import EpiError, NotApplicableError, SolverError
 from epidsl.ir import graph
+from epidsl.ir.derivatives import jvp
 from epidsl.ir.expressions import Array
 from epidsl.ir.graph import apply, where
-from epidsl.ir.node import Node
+from epidsl.ir.node import Node, reads
 from epidsl.ir.problems import Function, Iteration
 
 _MOST_DENSE = 120
@@ -57,23 +59,49 @@ def find_disease_free(study: Study, values: Values) -> DiseaseFree:
 
 
 class _Search:
+    """Long implicit steps end exactly where a linear model does, and where most others do."""
+
     def __init__(self, problem: SteadyProblem) -> None:
         self.problem = problem
         self.findings = (problem.state, _entering(problem), _runaway(problem))
+        self.stride = graph.placeholder("stride")
+        (slopes,) = jvp([problem.rate], {problem.unknown: 1.0})
+        self.is_linear = not reads(slopes, problem.unknown)
 
     def run(self, study: Study, values: Values) -> list[Array]:
-        problem = self.problem
-        if 0 < problem.size <= _MOST_DENSE:
+        """The unknown, whether it is at rest, and the findings there."""
+        if not 0 < self.problem.size <= _MOST_DENSE:
+            at_start = study.evaluate(self._at_start, values)
+            if at_start[1].all():
+                return at_start
+        found = self._step(study, values, 0.1)
+        if self.is_linear:
+            return found
+        members = member_count(values)
+        found = [np.array(np.broadcast_to(x, (members, *x.shape[1:]))) for x in found]
+        # Where other steps end elsewhere, the end depends on the way, and only a run will do.
+        unknown, converged, _, entering, runaway = found
+        other = self._step(study, values, 0.23)[0]
+        sizes = np.abs(unknown) + 1e-6 * np.abs(unknown).max(axis=1, keepdims=True)
+        agrees = (np.abs(other - unknown) <= 1e-7 * sizes).all(axis=1) & (converged != 0)
+        if (unsure := np.flatnonzero(~agrees & (entering < 0) & (runaway < 0))).size:
+            some = select_members(values, unsure)
+            end = final_states(study, self.problem, some)[:, self.problem.positions]
+            again = [end, np.isfinite(end).all(axis=1), *self._findings_at(study, some, end)]
+            for array, new in zip(found, again, strict=True):
+                array[unsure] = new
+        return found
+
+    def _step(self, study: Study, values: Values, stride: float) -> list[Array]:
+        values = {**values, self.stride: np.array(stride)}
+        if self.problem.size <= _MOST_DENSE:
             return study.evaluate(self._dense, values)
-        start, at_rest, *findings = study.evaluate(self._at_start, values)
-        if at_rest.all():
-            return [start, at_rest, *findings]
         unknown, converged = self._sparse.run(study, values)
-        if len(unknown) == 1:
-            values = {**values, problem.unknown: unknown[0]}
-        else:
-            values = {**values, problem.unknown: unknown}
-        return [unknown, converged, *study.evaluate(self._at_end, values)]
+        return [unknown, converged, *self._findings_at(study, values, unknown)]
+
+    def _findings_at(self, study: Study, values: Values, unknown: Array) -> list[Array]:
+        point = unknown[0] if len(unknown) == 1 else unknown
+        return study.evaluate(self._at_end, {**values, self.problem.unknown: point})
 
     @cached_property
     def _arguments(self) -> tuple[Node, Node, Node, Node, Node, Node]:
@@ -84,7 +112,7 @@ class _Search:
     def _first_step(self) -> Node:
         p = self.problem
         pace = graph.largest((p.turnover + apply("abs", p.rate)) / p.scale)
-        return graph.substitute([where(pace > 0, 0.1 / pace, 1.0)], {p.unknown: p.start})[0]
+        return graph.substitute([self.stride / where(pace > 0, pace, 1.0)], {p.unknown: p.start})[0]
 
     @cached_property
     def _dense(self) -> Iteration:

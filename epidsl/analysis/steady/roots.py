@@ -121,7 +121,7 @@ class Method:
     def shift(self, sizes: Node) -> tuple[Node, Node]:
         """What to add to the diagonal of `-J`, and factors that put the rows on an equal footing."""
         shift = graph.broadcast(1 / self._h, sizes.shape)
-        shift = where(sizes + shift > 0, shift, 1.0)
+        shift = where(sizes + shift + apply("abs", self.residual) > 0, shift, 1.0)
         return shift, 1 / (sizes + shift * self.weights)
 
     def advance(self, step: Node, sizes: Node, diagonal: Node | None = None) -> Node:
@@ -150,11 +150,10 @@ class Method:
         move = where(is_root * (length > 1e-4), 0.0, move)
         point = self._inside(x + move, where(is_newton * (length > 1e-3), 0.03, 1e-4))
 
-        first = graph.substitute([graph.const(self.scale)], {x: self.initial[: x.size]})[0]
         steps = self.state[-4] + 1
         is_stuck = graph.smallest(apply("abs", point - x) <= TOLERANCE * apply("abs", x))
         is_lost = maximum(
-            largest(apply("abs", x) > RUNAWAY * first),
+            largest(apply("abs", x) > RUNAWAY * self._first_scale),
             is_newton * maximum(is_stuck, steps >= _MOST_NEWTON_STEPS),
         )
         moved = where(is_finite, point - x, 0.5 * last)
@@ -167,8 +166,13 @@ class Method:
         return graph.const(math.inf) if is_newton else self.state[-3]
 
     @cached_property
+    def _first_scale(self) -> Node:
+        start = {self.unknown: self.initial[: self.unknown.size]}
+        return graph.substitute([graph.broadcast(self.scale, self.unknown.shape)], start)[0]
+
+    @property
     def _floor(self) -> Node:
-        return graph.broadcast(NEGLIGIBLE * self.scale, self.unknown.shape)
+        return NEGLIGIBLE * self._first_scale
 
     def _gaps(self) -> tuple[Node, Node]:
         return self.unknown - self.low, self.high - self.unknown

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from epidsl.analysis.steady.deflation import AVOIDED
+from epidsl.analysis.steady.deflation import AVOIDED, deflated_search
 from epidsl.analysis.steady.diagram import Mask, Positions
 from epidsl.analysis.steady.faces import FREE, Faces, pins_of
 from epidsl.analysis.steady.problem import SteadyProblem
+from epidsl.analysis.study import Study
+from epidsl.backend import Values
 from epidsl.ir.expressions import Array
 
 _OFFSETS = (0.02, -0.02, 0.5, -0.5)
@@ -26,6 +28,11 @@ class Frame:
     scale: Array
     low: Array
     high: Array
+
+
+def frame_of(study: Study, values: Values, members: int) -> Frame:
+    arrays = study.evaluate(deflated_search(study).frame, values)
+    return Frame(*(np.broadcast_to(x, (members, x.shape[1])) for x in arrays))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +97,11 @@ class Scatter:
         others = (problem.populations == problem.populations[:, None]).sum(axis=1)
         shares = np.where(problem.infected, 10.0 ** (-5 * level**2) * wide**0.5, 2 * even) / others
         shares *= np.where(rank[:, None] % 4 == 2, wide**2, 1.0)
+        # Some populations are mostly infected, and some nearly extinct.
+        shares = np.where(rank[:, None] % 6 == 4, even**3, shares)
+        heads = np.argmax(problem.populations == problem.populations[:, None], axis=1)
+        shrunk = 10.0 ** (-4 * random.random(even.shape)[:, heads] ** 2)
+        shares *= np.where(rank[:, None] % 3 == 1, shrunk, 1.0)
         shares = np.where(problem.is_count, shares, even * np.where(rank % 2, wide.T**2, 2).T)
         signs = np.where(rank[:, None] % 4 < 2, 1.0, random.choice([-1.0, 1.0], even.shape))
         shares, even, signs = (np.tile(x, (len(members), 1)) for x in (shares, even, signs))
@@ -126,6 +138,19 @@ class Scatter:
         ends = np.stack([roots[root], others[root, partner]], axis=1)
         parts.append(Starts.of(member[root], ends.mean(axis=1), pins[root], avoid=ends))
         return Starts.joined(parts)
+
+    def between(self, members: Positions, known: Array, count: int) -> Starts:
+        """On the lines between random pairs of known states, often close to one end."""
+        random, found = np.random.default_rng(count), (~np.isnan(known[..., 0])).sum(axis=1)
+        members = members[found[members] > 1]
+        member = np.repeat(members, count)
+        first, other, share = np.tile(random.random((3, count)), len(members))
+        first = (first * found[member]).astype(int)
+        second = (first + 1 + (other * (found[member] - 1)).astype(int)) % found[member]
+        ends = np.stack([known[member, first], known[member, second]], axis=1)
+        point = ends[:, 0] + 10.0 ** (-3 * share[:, None] ** 2 - 0.1) * (ends[:, 1] - ends[:, 0])
+        pins = pins_of(point, self.frame.low[member], self.frame.high[member])
+        return Starts.of(member, point, self.faces.smallest_with(pins), avoid=ends)
 
     def invasions(self, member: Positions, roots: Array, scale: Array, few: bool) -> Starts:
         """Each root with a little of what it lacks, on each of the next larger faces."""

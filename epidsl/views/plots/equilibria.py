@@ -118,4 +118,6 @@ def _maps(result: xr.Dataset, dim: str, names: list[str]) -> Figure:
         array = overall(result[name])[1].isel({dim: last}).where(stable.any(dim))
         figure.colorbar(draw_map(panel, array.transpose(*count.dims)), ax=panel)
         panel.set_title(f"{symbol(name)} at the last stable one")
+    for panel in axes:
+        panel.set(xlabel=symbol(count.dims[0]), ylabel=symbol(count.dims[1]))
     return figure

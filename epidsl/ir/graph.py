@@ -175,6 +175,12 @@ def part_of(vector: Node, offset: int, shape: Shape) -> Node:
     return reshape(take(vector, np.arange(offset, offset + math.prod(shape))), shape)
 
 
+def unpacked(vector: Node, parts: Sequence[Node]) -> dict[Node, Node]:
+    """For `substitute`: each part as its stretch of a vector that joins them all."""
+    offsets = itertools.accumulate((part.size for part in parts), initial=0)
+    return {part: part_of(vector, at, part.shape) for part, at in zip(parts, offsets, strict=False)}
+
+
 def take(x: Node, positions: ArrayLike, axis: int = 0) -> Node:
     at = np.array(positions, dtype=np.int64)
     shape = (*x.shape[:axis], len(at), *x.shape[axis + 1 :])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,24 +33,16 @@ def summarise(result: xr.Dataset) -> list[Part]:
         return [span, *batch_table(result, columns)]
     others = with_role(result, "let", "flow", "move")
     names = states + [name for name in others if not states or not index_dims(result[name])]
-    date = ours(result, "date")
-    stamps = result[date].values if date in result.coords else times
-    rows = [
-        _row(result[name], stamps)
-        for name in (names + list(result.data_vars.keys() & {ours(result, "Rt")} - {*names}))[
-            :_MOST_NAMES
-        ]
-    ]
-    described = any(row[-1] for row in rows)
-    headings = [
-        "",
-        "start",
-        "end",
-        "peak",
-        "on" if stamps is not times else "at t",
-        *[""] * described,
-    ]
-    return [span, Table(headings, [row[: len(headings)] for row in rows])]
+    return [span, course_table(result, names + with_role(result, "reproduction"))]
+
+
+def course_table(result: xr.Dataset, names: Sequence[str]) -> Table:
+    has_dates = ours(result, "date") in result.coords
+    stamps = result[ours(result, "date" if has_dates else "time")].values
+    rows = [_row(result[name], stamps) for name in names[:_MOST_NAMES]]
+    headings = ["", "start", "end", "peak", "on" if has_dates else "at t"]
+    headings += [""] * any(row[-1] for row in rows)
+    return Table(headings, [row[: len(headings)] for row in rows])
 
 
 def overall(array: xr.DataArray) -> tuple[str, xr.DataArray]:

@@ -1,0 +1,110 @@
+"""A candidate equilibrium on a mesh in time, and the making of meshes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epidsl.ir.expressions import Array
+
+_EVEN_SHARE = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Stage k leads from `times[k]` to `times[k + 1]`. It is a step in time where `blocks` is -1,
+    and otherwise that event block, which takes no time. `breaks` are the times that must stay.
+    """
+
+    times: Array
+    blocks: NDArray[np.int64]
+    breaks: Array
+
+    @property
+    def steps(self) -> Array:
+        return np.diff(self.times)
+
+    @property
+    def middles(self) -> Array:
+        return self.times[:-1] + self.steps / 2
+
+    @property
+    def flowing(self) -> NDArray[np.bool_]:
+        return self.blocks < 0
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """`states` has the forward states and the costates at each time, `strategies` a row a stage."""
+
+    mesh: Mesh
+    states: Array
+    strategies: Array
+
+    def knots(self) -> tuple[Array, Array]:
+        """The strategies as straight lines between the middles of the steps, with jumps at breaks."""
+        mesh, times, values = self.mesh, [], []
+        middles, strategies = mesh.middles[mesh.flowing], self.strategies[mesh.flowing]
+        for low, high in zip(mesh.breaks[:-1], mesh.breaks[1:], strict=True):
+            inside = (low < middles) & (middles < high)
+            at, rows = middles[inside], strategies[inside]
+            ends = np.array([low, high - 1e-6 * (high - at[-1])])
+            near, far = ([0, -1], [1, -2]) if len(at) > 1 else ([0, 0], [0, 0])
+            reach = np.divide(
+                ends - at[near], at[near] - at[far], out=np.zeros(2), where=len(at) > 1
+            )
+            outer = rows[near] + reach[:, None] * (rows[near] - rows[far])
+            times.append(np.concatenate([ends[:1], at, ends[1:]]))
+            values.append(np.concatenate([outer[:1], rows, outer[1:]]))
+        return np.concatenate(times), np.concatenate(values)
+
+    def on(self, mesh: Mesh) -> Path:
+        flowing = self.mesh.flowing
+        strategies = _interpolated(
+            mesh.middles, self.mesh.middles[flowing], self.strategies[flowing]
+        )
+        return Path(mesh, _interpolated(mesh.times, self.mesh.times, self.states), strategies)
+
+
+def mesh_for(
+    breaks: Array, events: list[tuple[float, int]], count: int, guide: Path | None
+) -> Mesh:
+    """About `count` steps, shorter where the guide bends. Each event's time is among `breaks`."""
+    marks, effort = (breaks, breaks) if guide is None else _effort(guide)
+    levels = np.interp(breaks, marks, effort)
+    times, blocks = [breaks[0]], []
+    for number, now in enumerate(breaks):
+        due = [block for time, block in events if time == now]
+        times, blocks = times + [now] * len(due), blocks + due
+        if number + 1 < len(breaks):
+            low, high = levels[number : number + 2]
+            steps = math.ceil(count * (high - low) / (levels[-1] - levels[0]))
+            inner = np.interp(np.linspace(low, high, steps + 1)[1:-1], effort, marks)
+            times, blocks = [*times, *inner, breaks[number + 1]], blocks + [-1] * steps
+    return Mesh(np.array(times), np.array(blocks), breaks)
+
+
+def _effort(path: Path) -> tuple[Array, Array]:
+    """A rising function of time, of which each step should take an equal part."""
+    from scipy.ndimage import uniform_filter1d
+
+    mesh = path.mesh
+    steps, states = mesh.steps[mesh.flowing], path.states
+    size = np.abs(states).max(axis=0) + 1e-300
+    # Relative change counts too, so that early exponential growth is followed closely.
+    near = (np.abs(states[1:]) + np.abs(states[:-1])) / 2 + 1e-7 * size
+    change = np.abs(np.diff(states, axis=0))
+    change = (change / size + 0.05 * change / near).max(axis=1)[mesh.flowing]
+    strategies = path.strategies[mesh.flowing]
+    turns = np.abs(np.diff(strategies, axis=0, prepend=strategies[:1]))
+    change += 0.5 * (turns / (np.abs(strategies).max(axis=0) + 1e-300)).max(axis=1)
+    density = uniform_filter1d(change, 5) + 1e-300
+    shares = _EVEN_SHARE * steps / steps.sum() + (1 - _EVEN_SHARE) * density / density.sum()
+    return np.append(mesh.times[:-1][mesh.flowing], mesh.times[-1]), np.append(0, np.cumsum(shares))
+
+
+def _interpolated(times: Array, known: Array, rows: Array) -> Array:
+    return np.stack([np.interp(times, known, column) for column in rows.T], axis=1)

@@ -36,6 +36,7 @@ def test_textbook_formulas_at_random_values(name):
         assert at(formula, values) == pytest.approx(closed_form(name, values), rel=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:This formula holds")
 @pytest.mark.parametrize(("name", "scenario", "changes"), PAPERS)
 def test_the_papers_formulas_equal_the_numbers(name, scenario, changes):
     model = epidsl.load(name).scenario(scenario).set(**changes)
@@ -98,6 +99,11 @@ def test_proportionate_mixing_has_a_formula_for_many_groups():
     assert str(groups(4, "sum(I)").formula()) == "(n[1] + n[2] + n[3] + n[4])/gamma"
 
 
+def test_tallies_start_at_0():
+    model = quiet(SIR.replace("at beta", "at exp(-cumulative(infection)) * beta"))
+    assert str(model.formula()) == "beta/gamma"
+
+
 def test_an_amplitude_of_0():
     model = quiet(
         SIR.replace("at beta", "at (1 + a * cos(t)) * beta").replace("beta = ", "a = 0; beta = ")
@@ -118,7 +124,8 @@ def test_an_amplitude_of_0():
         (lambda: quiet(SIR + "every 10 { R -> S chance 0.5 }"), "orbit"),
         (
             lambda: quiet("""compartments { S = 1; I }; infected I
-                flows { outside -> S total exp(-S) + 1; S -> outside at sqrt(S); S -> I at I; I -> S at 1 }"""),
+                flows { outside -> S total exp(-S) + 1; S -> outside at sqrt(S)
+                  S -> I at I; I -> S at 1 }"""),
             "No closed form",
         ),
     ],

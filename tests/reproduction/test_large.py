@@ -40,6 +40,17 @@ def test_many_cycles_in_a_batch():
     assert result.R0.values == pytest.approx([1.5, 0.75])
 
 
+def test_members_whose_places_mix_or_not():
+    model = places(150, "beta[k] * I[k] + m * sum(I) / 150", "parameters { m = 0 }")
+    result = model.set(beta=0.3).sweep(m=[0, 0.1]).r0()
+    assert result.R0_cycle.values == pytest.approx(np.array([[1.5], [2.0]]))
+
+
+@pytest.mark.parametrize("name", ["kansas_ode", "kansas_game"])
+def test_kansas(name):
+    assert pytest.approx(1.249012397, rel=1e-9) == epidsl.load(name).r0().R0
+
+
 def test_a_ring_whose_eigenvalues_are_all_of_one_size():
     model = places(600, "beta[k] * (I[k - 1] if k > 1 else I[600])")
     assert pytest.approx(np.exp(np.log(model.parameters["beta"]).mean()) / 0.2) == model.r0().R0

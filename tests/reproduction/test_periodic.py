@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from scipy.optimize import brentq
 
 import epidsl
 from epidsl.errors import NotApplicableError
@@ -144,6 +145,16 @@ def test_slow_births_in_discrete_time():
         every 1 { outside -> S total 0.04; S -> I chance 5e-4 * I; I -> R chance 0.2
           S, R -> outside chance 4e-5 }""")
     assert pytest.approx(2.5, rel=1e-8) == model.r0().R0
+
+
+def test_hosts_that_alternate_need_the_longer_period():
+    model = quiet("""compartments { S = 0.5; I }; infected I
+        every 1 { outside -> S total S * exp(2.2 * (1 - S)); outside -> I total 0.5 * S * I
+          S, I -> outside chance 1 }""")
+    with pytest.raises(epidsl.SolverError, match="multiple"):
+        model.r0()
+    low = brentq(lambda x: x * np.exp(2.2 * (1 - x)) - (2 - x), 0.1, 0.9)
+    assert pytest.approx(0.5 * np.sqrt(low * (2 - low))) == model.r0(period=2).R0
 
 
 def test_seasonal_cycles_are_apart():

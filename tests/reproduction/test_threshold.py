@@ -70,6 +70,14 @@ def test_a_jump_across_1_is_no_threshold():
     assert np.isnan(model.threshold("x").x)
 
 
+def test_an_r0_that_only_tends_to_1_has_none():
+    model = quiet("""parameters { m = 0.05 }
+        compartments { S = 1; I; U = 1; V }; infected I, V
+        flows { S -> I at 0.3 * I; U -> V at 0.1 * V; I -> S at 0.2; V -> U at 0.2
+          I -> V at m; V -> I at m }""")
+    assert np.isnan(model.threshold("m").m)
+
+
 def test_bad_requests():
     with pytest.raises(epidsl.EpiError, match="Did you mean `beta`"):
         quiet(SIR).threshold("bta")

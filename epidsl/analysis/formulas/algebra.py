@@ -58,6 +58,7 @@ class Algebra:
     """`let`s and named flows are written out. Parameters keep their names, computed or not.
 
     `functionals` has a symbol for each `integral` and `final` met so far, with its kind and argument.
+    `tallies` has those of `cumulative` and `new`.
     """
 
     def __init__(self, study: Study) -> None:
@@ -72,6 +73,7 @@ class Algebra:
         self.parameters: dict[Formula, tuple[str, tuple[int, ...]]] = {}
         self.functionals: dict[Formula, tuple[type, Formula]] = {}
         self._named: dict[tuple[str, tuple[int, ...]], Formula] = {}
+        self.tallies: set[Formula] = set()
         self._terms = 0
 
     def symbol(self, name: str, at: Sequence[int]) -> Formula:
@@ -135,7 +137,9 @@ class Algebra:
             case ir.Reduce():
                 return self._reduced(expr, at)
             case ir.Moved(since, ir.Ref(name, subscripts)):
-                return sympy.Symbol(f"{since}({self.symbol(name, _located(subscripts, at))})")
+                tally = sympy.Symbol(f"{since}({self.symbol(name, _located(subscripts, at))})")
+                self.tallies.add(tally)
+                return tally
             case ir.Integral(body) | ir.Final(body):
                 self.functionals[key := sympy.Dummy()] = type(expr), self.of(body, at)
                 return key

@@ -28,9 +28,8 @@ def within(seconds: float, work: Callable[[], Result]) -> Result | None:
     token = _deadline.set(deadline)
     # A debugger or a coverage tool may hold the hook that costs least.
     traced = sys.gettrace() not in (None, _watch)
-    install, previous = (
-        (sys.setprofile, sys.getprofile()) if traced else (sys.settrace, sys.gettrace())
-    )
+    install: Callable[[Any], None] = sys.setprofile if traced else sys.settrace
+    previous = sys.getprofile() if traced else sys.gettrace()
     install(_watch)
     try:
         return work()

@@ -41,7 +41,7 @@ class Resting:
         infected = [
             x for x, is_infected in zip(states, equations.infected, strict=False) if is_infected
         ]
-        self.zeros: Changes = dict.fromkeys(infected, sympy.S.Zero)
+        self.zeros: Changes = dict.fromkeys([*infected, *algebra.tallies], sympy.S.Zero)
         rate_of = {x: rate.xreplace(self.zeros) for x, rate in zip(states, rates, strict=True)}
         self.needed = zeros_that_remove(algebra, (rate_of[x] for x in infected))
         self.rates = {

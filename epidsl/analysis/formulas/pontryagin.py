@@ -141,7 +141,7 @@ def _hamiltonian(algebra: Algebra) -> Hamiltonian:
                 whole += term
             else:
                 running += term
-    parts = {Integral: running, Final: sympy.S.Zero}
+    parts: dict[type, Formula] = {Integral: running, Final: sympy.S.Zero}
     for key, (kind, body) in algebra.functionals.items():
         if (weight := derivative(whole, key)).free_symbols & algebra.functionals.keys():
             raise NotApplicableError(

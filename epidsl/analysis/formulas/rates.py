@@ -11,6 +11,7 @@ import sympy
 from epidsl.analysis.formulas.algebra import Algebra, Formula, exact
 from epidsl.analysis.steady.diagram import is_discrete
 from epidsl.errors import NotApplicableError
+from epidsl.ir.dynamics import live_events
 from epidsl.ir.program import Every, Flow
 
 
@@ -27,8 +28,8 @@ class Transfer:
 def transfers(algebra: Algebra, flows: Iterable[Flow]) -> Iterator[Transfer]:
     for flow in flows:
         for at in algebra.elements(flow.over, flow.source, flow.target, flow.amount):
-            ends = (algebra.position(end, at) for end in (flow.source, flow.target))
-            yield Transfer(*ends, algebra.total(flow, at), flow.name)  # type: ignore[call-arg]
+            source, target = (algebra.position(end, at) for end in (flow.source, flow.target))
+            yield Transfer(source, target, algebra.total(flow, at), flow.name)
 
 
 def continuous(algebra: Algebra) -> list[Transfer]:
@@ -54,7 +55,7 @@ def odes(algebra: Algebra) -> dict[str, Formula]:
 
 def changes(algebra: Algebra, weight: Formula = sympy.S.One) -> list[Formula]:
     """Each state's rate, or its change in one step of time. New infections gain the factor `weight`."""
-    events = [event for event in algebra.program.events if isinstance(event.trigger, Every)]
+    events = [event for event in live_events(algebra.equations) if isinstance(event.trigger, Every)]
     if not events:
         return _summed(algebra, continuous(algebra), weight)
     if not is_discrete(algebra.equations) or len({e.trigger.period for e in events}) > 1:  # type: ignore[union-attr]

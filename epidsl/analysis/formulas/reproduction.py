@@ -210,8 +210,8 @@ def _refuse_hopeless(algebra: Algebra, state: Array) -> None:
     """Before any algebra: three sizes of eigenvalue in one cycle need at least a cubic."""
     study, matrices = algebra.study, matrices_of(algebra.study)
     point = generic_point(study.equations, matrices.products.outputs, algebra.values)
-    point = at_state(study, point, state)
-    whole, cycles = matrices.of(study, point), matrices.cycles(study, algebra.values)
+    whole = matrices.of(study, at_state(study, point, state))
+    cycles = matrices.cycles(study, algebra.values)
     for label, part in zip(cycles.labels, cycles.parts, strict=True):
         (matrix,) = spectra.next_generation(*(x[None, part[:, None], part] for x in whole))
         sizes = np.sort(np.abs(np.linalg.eigvals(np.nan_to_num(matrix))))

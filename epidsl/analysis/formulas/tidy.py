@@ -34,6 +34,9 @@ def root(algebra: Algebra, formula: Formula, degree: int) -> Formula:
 
 
 def _tidied(algebra: Algebra, formula: Formula) -> Formula:
+    formula = formula.replace(
+        sympy.log, lambda x: x.exp if isinstance(x, sympy.exp) else sympy.log(x)
+    )
     # Roots and functions stay whole, or `factor` would multiply out what is inside them.
     kept = {
         part: sympy.Dummy()

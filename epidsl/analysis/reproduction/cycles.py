@@ -41,6 +41,9 @@ class Cycles:
         parts = (np.flatnonzero(component == number) for number in closed)
         return tuple(sorted(parts, key=lambda part: part[0]))
 
+    def same_links(self, other: Cycles) -> bool:
+        return not (self.new != other.new).sum() and not (self.rest != other.rest).sum()
+
     def joined(self, new: Any, rest: Any) -> Cycles:
         """With these links too. It is the same object if it has them all."""
         if not (new > self.new).sum() and not (rest > self.rest).sum():
@@ -69,6 +72,23 @@ class Reproduction:
         numbers = self.by_cycle.max(axis=1, initial=0.0)
         numbers[list(self.failures)] = np.nan
         return numbers
+
+
+def aligned(blocks: list[tuple[Cycles, Array]]) -> tuple[Cycles, Array]:
+    """One set of cycles for all blocks. Where some have more links, a cycle takes in smaller ones."""
+    common = blocks[0][0]
+    if all(cycles is common for cycles, _ in blocks):
+        return common, np.concatenate([numbers for _, numbers in blocks])
+    for cycles, _ in blocks[1:]:
+        common = common.joined(cycles.new, cycles.rest)
+    home = {int(at): number for number, part in enumerate(common.parts) for at in part}
+    rows = []
+    for cycles, numbers in blocks:
+        rows.append(np.zeros((len(numbers), len(common.parts))))
+        for part, own in zip(cycles.parts, numbers.T, strict=True):
+            column = rows[-1][:, home[int(part[0])]]
+            column[:] = np.where(column == 0, own, np.maximum(column, own))
+    return common, np.concatenate(rows)
 
 
 def closure(links: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -15,11 +15,12 @@ from epidsl.analysis.study import Study
 from epidsl.errors import NotApplicableError
 from epidsl.ir import graph
 from epidsl.ir.derivatives import jvp
+from epidsl.ir.dynamics import live_events
 from epidsl.ir.events import Block, Outcomes, lower_event
 from epidsl.ir.lowering import Arrow, Equations
 from epidsl.ir.node import Node, dependents, ordered
 from epidsl.ir.operations import COMPARISONS
-from epidsl.ir.program import Every
+from epidsl.ir.program import Event, Every
 
 _FEW = 1e-100
 
@@ -42,15 +43,9 @@ class Infection:
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
         self.flows = self._flows()
-        self.blocks = tuple(
-            self._block(
-                tuple(map(equations.arrow, event.moves)), lower_event(equations, event, _Mean())
-            )
-            for event in equations.program.events
-            if isinstance(event.trigger, Every)
-        )
-        triggers = (event.trigger for event in equations.program.events)
-        self.periods = [equations.lower(x.period) for x in triggers if isinstance(x, Every)]
+        repeating = [(x, x.trigger) for x in live_events(equations) if isinstance(x.trigger, Every)]
+        self.blocks = tuple(self._block(event) for event, _ in repeating)
+        self.periods = [equations.lower(every.period) for _, every in repeating]
         self.steps = (self.flows, *self.blocks)
         changes = [equations.rate, *(s.new + s.rest - equations.state for s in self.blocks)]
         self.carriers = carriers_of(equations, changes)
@@ -146,7 +141,9 @@ class Infection:
         moved = [(arrow, arrow.total) for arrow in equations.arrows]
         return Step(equations.arrows, self.gain(moved), self.other_change(moved) + equations.drift)
 
-    def _block(self, arrows: tuple[Arrow, ...], block: Block) -> Step:
+    def _block(self, event: Event) -> Step:
+        arrows = tuple(map(self.equations.arrow, event.moves))
+        block = lower_event(self.equations, event, _Mean())
         moved = []
         for arrow in arrows:
             total = arrow.total

@@ -7,21 +7,28 @@ from typing import Any
 
 import numpy as np
 
+from epidsl import progress
 from epidsl.analysis.carriers import generic_point, zero_pattern
 from epidsl.analysis.reproduction import spectra
-from epidsl.analysis.reproduction.cycles import Cycles
+from epidsl.analysis.reproduction.cycles import Cycles, aligned
 from epidsl.analysis.reproduction.linearisation import Infection
 from epidsl.analysis.study import Study
 from epidsl.backend import Values, member_count, select_members
 from epidsl.errors import EpiError
 from epidsl.ir import graph
+from epidsl.ir.derivatives import vjp
 from epidsl.ir.expressions import Array
+from epidsl.ir.interpreter import evaluate
 from epidsl.ir.node import Node, dependents
 from epidsl.ir.problems import Function
+from epidsl.ir.sparsity import SparseJacobian, sparse_jacobian
 from epidsl.ir.vectorize import vectorize
 
 _BLOCK_NUMBERS = 2_000_000
 _MOST_LINKS = 30_000_000
+_MOST_COLUMNS = 60_000
+_FEW_LINKS = 120
+_SAMPLED = 16
 
 
 class Matrices:
@@ -61,15 +68,16 @@ class Matrices:
             if whole is not None and len(whole) < members:
                 whole = np.repeat(whole, members, axis=0)
             return cycles, radii, whole
-        cycles, rows, wholes = self.cycles(study, values), [], []
-        while len(rows) < members:
-            new, exits = self._sparse(study, select_members(values, len(rows)))
-            if (joined := cycles.joined(new != 0, exits != 0)) is not cycles:
-                cycles, rows, wholes = joined, [], []  # a condition hid a link from generic values
-                continue
-            rows.append(_sparse_radii(cycles, new, exits))
+        found: list[tuple[Cycles, Array]] = []
+        wholes = []
+        for member in range(members):
+            new, exits = self._sparse(study, select_members(values, member))
+            cycles = Cycles(self.infection, new != 0, exits != 0)
+            if found and found[-1][0].same_links(cycles):
+                cycles = found[-1][0]
+            found.append((cycles, _sparse_radii(cycles, new, exits)[None]))
             wholes += [spectra.sparse_next_generation(new, exits)] if matrix else []
-        return cycles, np.array(rows), np.array(wholes) if matrix else None
+        return *aligned(found), np.array(wholes) if matrix else None
 
     def cycles(self, study: Study, values: Values) -> Cycles:
         """Those at generic values, so that a cycle stays in the result where its rate is 0."""
@@ -92,22 +100,51 @@ class Matrices:
         )
 
     def _sparse(self, study: Study, values: Values) -> list[Any]:
-        """For one member. The columns run as a batch, a few at a time."""
+        """For one member: by colouring if the links are few, and otherwise a few columns at a time."""
         from scipy import sparse
 
+        shape = (self.size, self.size)
+        if (coloured := self._coloured) is not None:
+            layouts, function = coloured
+            found = study.evaluate(function, values)
+            matrices = [
+                sparse.csr_array((entries[0], (layout.rows, layout.columns)), shape, copy=True)
+                for layout, entries in zip(layouts, found, strict=True)
+            ]
+            for matrix in matrices:
+                matrix.eliminate_zeros()
+            return matrices
         width = max(1, _BLOCK_NUMBERS // self._widest)
         columns: tuple[list[Any], ...] = ([], [])
-        for first in range(0, self.size, width):
+        for first in progress.track(range(0, self.size, width), "Linking the infected"):
             directions = np.eye(min(width, self.size - first), self.size, first)
             found = study.evaluate(self.products, {**values, self.infection.direction: directions})
             for stored, rows in zip(columns, found, strict=True):
                 stored.append(_compressed(np.broadcast_to(rows, directions.shape)))
-            if sum(x.nnz for stored in columns for x in stored) > _MOST_LINKS:
+            links = sum(x.nnz for stored in columns for x in stored)
+            if links > _MOST_LINKS or self.size > _MOST_COLUMNS:
                 raise EpiError(
-                    f"The {self.size:,} infected states have more than {_MOST_LINKS:,} direct links, "
-                    "which is the limit for R0. Use fewer groups, or let fewer of them mix."
+                    f"The {self.size:,} infected states have too many direct links for R0. The limit "
+                    f"is {_MOST_LINKS:,} links among {_MOST_COLUMNS:,} states. Use fewer groups, or "
+                    "let fewer of them mix."
                 )
         return [sparse.vstack(stored, format="csr").T.tocsr() for stored in columns]
+
+    @cached_property
+    def _coloured(self) -> tuple[list[SparseJacobian], Function] | None:
+        """The entries of F and V, if no row or column of a sample has many."""
+        direction, equations = self.infection.direction, self.infection.equations
+        outputs = self.products.outputs
+        point = generic_point(equations, outputs, {})
+        weighted = vjp([(outputs[0], direction), (outputs[1], direction)], [direction])
+        for column in np.random.default_rng(0).integers(self.size, size=_SAMPLED):
+            point[direction] = np.eye(1, self.size, column)[0]
+            if sum(map(np.count_nonzero, evaluate([*outputs, *weighted], point))) > _FEW_LINKS:
+                return None
+        layouts = [sparse_jacobian(output, direction) for output in outputs]
+        return layouts, Function(
+            tuple(graph.substitute([x.values for x in layouts], {direction: 0.0}))
+        )
 
     def _dense(self, study: Study, values: Values) -> list[Array]:
         members = member_count(values, self.graphs.parameters)

@@ -18,7 +18,7 @@ def prepare(study: Study, period: float | None, rounds: int = 1) -> float | None
     """Check the period that the user gave, and settle the backend for so many R0s of each member."""
     period, infection = checked_period(period), infection_of(study)
     if period is None and not infection.blocks:
-        study.choose_backend("iteration", 100 * rounds, problems=2)
+        study.choose_backend("iteration", 400 * rounds, problems=2)
     else:
         study.choose_backend("system", 10_000 * rounds * min(infection.size, 30))
         check_repetition(

@@ -13,7 +13,7 @@ from epidsl.errors import EpiError, NotApplicableError, SolverError
 from epidsl.ir.expressions import Array
 from epidsl.ir.problems import Function
 
-_PLAIN_PERIODS = 4
+_PLAIN_PERIODS = (4, 300)
 _MOST_STEPS = 80
 _LONGEST_STRIDE = 1e8
 _SETTLED = 1e-10
@@ -30,10 +30,12 @@ def find_orbit(
     periods (pseudo-transient continuation). They keep conserved totals, and end as Newton's method.
     """
     search = _Search(study, period_map, values)
-    for step in range(_MOST_STEPS):
+    # A hastened step costs a period for each state, so that many are tried first.
+    plain = int(np.clip(len(search.moving), *_PLAIN_PERIODS))
+    for step in range(plain + _MOST_STEPS):
         if not search.open.size:
             break
-        search.advance(hasten=step >= _PLAIN_PERIODS)
+        search.advance(hasten=step >= plain)
     for member in search.open.tolist():
         search.fail(member)
     search.states[list(search.failures)] = np.nan
@@ -68,6 +70,7 @@ class _Search:
         self.sizes = np.abs(self.states[:, self.moving])
         self.first_sizes = np.zeros_like(self.sizes)
         self.stride = np.ones(members)
+        self.repels = np.zeros(members, bool)
         self.open = np.arange(members)
         self.failures: dict[int, EpiError] = {}
 
@@ -82,7 +85,7 @@ class _Search:
         before, after = self.states[members][:, self.moving], passage.state[:, self.moving]
         scale = self._scale(members, before, after)
         step = after - before
-        done = (np.abs(step) <= 1e-14 * scale).all(axis=1)
+        done = np.abs(step / scale).max(axis=1, initial=0) <= 1e-14
         done[list(failed)] = True
         if hasten and (rows := np.flatnonzero(~done)).size:
             jacobians = slopes(self.study, self.map, select_members(values, rows))
@@ -92,8 +95,9 @@ class _Search:
             )
         self.states[members[:, None], self.moving] = before + step
         grown = (np.abs(before + step) > _RUNAWAY * self.first_sizes[members]).any(axis=1) & ~done
-        for member in members[grown].tolist():
-            self.fail(member)
+        for member in members[grown | done & self.repels[members]].tolist():
+            if member not in self.failures:
+                self.fail(member)
         self.open = members[~done & ~grown]
 
     def fail(self, member: int) -> None:
@@ -130,7 +134,7 @@ class _Search:
         before = self.states[members][:, self.moving]
         with np.errstate(divide="ignore"):
             multiplier = np.abs(np.linalg.eigvals(jacobians)).max(axis=1)
-            unstable = multiplier > 1 + 1e-8
+            self.repels[members] = unstable = multiplier > 1 + 1e-8
             # While something grows, a longer step would head for the state that it is leaving.
             longest = np.where(unstable, 0.5 / np.abs(multiplier - 1), _LONGEST_STRIDE)
         stride = np.minimum(self.stride[members] * 10, longest)
@@ -153,7 +157,7 @@ class _Search:
         small = np.abs(step / scale).max(axis=1) < _SETTLED * np.where(
             stride < _LONGEST_STRIDE, 1e-2, 1e3
         )
-        return step, small & (np.abs(change / scale).max(axis=1) < _SETTLED) & ~unstable
+        return step, small & (np.abs(change / scale).max(axis=1) < _SETTLED)
 
     def _entering(self, number: int) -> EpiError:
         flow = self.map.entries[number].flow

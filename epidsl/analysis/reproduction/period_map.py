@@ -100,10 +100,10 @@ class PeriodMap:
             own = {self.seed: seeds, self.within: within}
             passage = self.run(study, select_members(values, runs // size) | own)
             matrices[runs], growth[runs] = passage.change[:, positions], passage.growth
-        growth = np.where(matrices.any(axis=1), growth, -1e300).reshape(members, size)
-        most = growth.max(axis=1)
-        matrices = matrices.reshape(members, size, size) * np.exp(growth - most[:, None])[..., None]
-        return matrices.transpose(0, 2, 1), most
+        by_column = np.where(matrices.any(axis=1), growth, -1e300).reshape(members, size)
+        most = by_column.max(axis=1)
+        factors = np.exp(by_column - most[:, None])[..., None]
+        return (matrices.reshape(members, size, size) * factors).transpose(0, 2, 1), most
 
     def _enters(self, arrow: Arrow) -> NDArray[np.bool_]:
         return np.append(self.equations.infected, False)[arrow.targets] & arrow.present

@@ -26,14 +26,18 @@ from epidsl.ir.sensitivities import with_sensitivities
 
 _BLOCK_NUMBERS = 2_000_000
 _CONSERVED = 1e-10
+_HUGE = 1e200
 
 
 def periodic_form(study: Study, name: str, period: float | None) -> Implicit:
     tangents = _Tangents(study)
     size = tangents.levels.size
-    unknown, held = graph.placeholder("unknown", (1,)), graph.placeholder("held", (1 + 2 * size,))
+    unknown, held = graph.placeholder("unknown", (1,)), graph.placeholder("held", (2 + 2 * size,))
     shift = graph.apply("finite", tangents.levels - held[1 : 1 + size])
-    residual = unknown - held[0] - graph.total(held[1 + size :] * shift)
+    residual = unknown - held[0] - graph.total(held[1 + size : -1] * shift)
+    # A plane has no curvature. This term and its slope are 0, but its second derivative overflows,
+    # so that a Hessian is not finite instead of wrong.
+    nothing = (unknown[0] + held[-1] - held[-1]) * held[-1]
 
     def locate(study: Study, values: Values) -> Located:
         study.choose_backend("system", 10_000 * (1 + size), problems=2)
@@ -50,7 +54,7 @@ def periodic_form(study: Study, name: str, period: float | None) -> Implicit:
                 failures[member] = SolverError("A periodic R0 of 0 has no derivative.")
         return Located(rows[:, :1], rows, failures)
 
-    return Implicit(unknown, held, residual, {name: unknown[0]}, locate, {})
+    return Implicit(unknown, held, residual, {name: unknown[0] + nothing * nothing}, locate, {})
 
 
 class _Tangents:
@@ -109,7 +113,7 @@ class _Tangents:
         ends, starts = (x[:, moving].T / scales[size + moving, None] for x in (ends, starts))
         orbit = _orbit_slopes(ends[:, size:-1], ends[:, :size], starts[:, :size])
         by_parameter = (growth[:size] + growth[size:-1] @ orbit) / scales[:size]
-        return np.r_[number, levels, number * by_parameter / growth[-1]]
+        return np.r_[number, levels, number * by_parameter / growth[-1], _HUGE]
 
     def _slopes(
         self,

@@ -15,10 +15,11 @@ from epidsl.analysis.study import Study, warn
 from epidsl.backend import Values, member_count, select_members
 from epidsl.errors import DataError, EpiError, NotApplicableError
 from epidsl.ir import graph
-from epidsl.ir.expressions import Array, Series
+from epidsl.ir.expressions import Array, Place, Series
 from epidsl.ir.lowering import expressions_in
-from epidsl.ir.node import inputs_of, reads
+from epidsl.ir.node import Node, inputs_of, reads
 from epidsl.ir.problems import Function
+from epidsl.ir.program import Program
 
 _MOST_FIRINGS = 20_000
 _PHASES = np.arange(1, 65) * (math.sqrt(5) - 1) / 2 % 1
@@ -51,7 +52,8 @@ def is_periodic(study: Study, infection: Infection, values: Values, period: floa
     if place is not None and period is None:
         raise NotApplicableError(
             f"{place}this changes with `t`, so R0 needs the period over which it repeats. Give it "
-            "as `period=`, such as `r0(period=365)`, or `--period 365`."
+            "as `period=`, such as `r0(period=365)`, or `--period 365`. If it never "
+            "repeats, use `simulate(Rt=True)`."
         )
     return place is not None or bool(infection.blocks)
 
@@ -79,23 +81,7 @@ def check_repetition(
     rules = study.build("rules", lambda: _rules(infection))
     if period is None or equations.time not in rules.parameters:
         return
-    start, known = equations.start, math.inf
-    for series in (
-        x
-        for x in expressions_in(
-            study.program.flows
-            + study.program.equations
-            + study.program.events
-            + study.program.declared("let")
-        )
-        if isinstance(x, Series)
-    ):
-        known = min(known, series.times[-1])
-        if series.times[-1] < start + period * (1 - 1e-9):
-            raise DataError(
-                f"The series {series.title} ends at t = {series.times[-1]:g}, before one period "
-                f"of {period:g} is over."
-            )
+    start, known = equations.start, _end_of_series(study.program, equations.start, period)
     times = start + period * _PHASES
     if infection.blocks and not equations.arrows and not study.program.equations:
         function = study.build("first period", lambda: Function((infection.periods[0],)))
@@ -120,6 +106,19 @@ def check_repetition(
                 )
             warn(f"{text} R0 is for a model in which the first period repeats.")
             return
+
+
+def _end_of_series(program: Program, start: float, period: float) -> float:
+    """The last time at which the rates are known."""
+    rules = program.flows + program.equations + program.events + program.declared("let")
+    tables = [part for part in expressions_in(rules) if isinstance(part, Series)]
+    for series in tables:
+        if series.times[-1] < start + period * (1 - 1e-9):
+            raise DataError(
+                f"The series {series.title} ends at t = {series.times[-1]:g}, before one period "
+                f"of {period:g} is over."
+            )
+    return min((series.times[-1] for series in tables), default=math.inf)
 
 
 def _length(infection: Infection, periods: list[float], given: float | None) -> float | EpiError:
@@ -158,11 +157,12 @@ def _rules(infection: Infection) -> Function:
     return Function(tuple(graph.substitute([rules], {equations.recalled: 0.0})))
 
 
-def _timed_place(infection: Infection, rules: Function, zero: tuple) -> str | None:
+def _timed_place(infection: Infection, rules: Function, zero: tuple[Node, ...]) -> str | None:
     equations, program = infection.equations, infection.equations.program
     zeros = dict.fromkeys(zero, 0.0)
     if equations.time not in inputs_of(graph.substitute(rules.outputs, zeros)):
         return None
+    parts: list[tuple[Node, Place | None]]
     parts = [(arrow.total, arrow.flow.place) for step in infection.steps for arrow in step.arrows]
     parts += [(equations.lower(rule.rate, rule.over), rule.place) for rule in program.equations]
     parts += [(s.block.after, s.block.place) for s in infection.blocks if s.block is not None]

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epidsl.analysis.reproduction.cycles import Cycles
+from epidsl.analysis.reproduction.cycles import aligned
 from epidsl.analysis.reproduction.linearisation import Infection, infection_of
 from epidsl.analysis.reproduction.numbers import prepare, remarks, reproduction
 from epidsl.analysis.reproduction.period_map import RTOL
@@ -14,7 +15,6 @@ from epidsl.analysis.reproduction.periods import is_periodic
 from epidsl.analysis.steady.roots import TOLERANCE
 from epidsl.analysis.study import Study
 from epidsl.errors import EpiError
-from epidsl.ir.expressions import Array
 from epidsl.results.datasets import Field
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ _MOST_ENTRIES = 20_000_000
 
 def r0(study: Study, period: float | None = None) -> xr.Dataset:
     period, infection = prepare(study, period), infection_of(study)
-    with_matrix = study.size * infection.size**2 <= _MOST_ENTRIES
+    with_matrix = math.prod(study.batch.shape) * infection.size**2 <= _MOST_ENTRIES
     block = max(1, _BLOCK_NUMBERS // max(infection.size**2, study.equations.state.size, 100))
     found, failures, periodic = [], dict[int, EpiError](), False
     for members, values in study.blocks(block, "Finding R0"):
@@ -34,14 +34,16 @@ def r0(study: Study, period: float | None = None) -> xr.Dataset:
         found.append(reproduction(study, values, period, with_matrix))
         failures |= {members.start + member: x for member, x in found[-1].failures.items()}
     overall = np.concatenate([part.overall for part in found])
-    labels, by_cycle = _aligned([(part.cycles, part.by_cycle) for part in found])
+    cycles, by_cycle = aligned([(part.cycles, part.by_cycle) for part in found])
     by_cycle[list(failures)] = np.nan
     cycle, notes = study.own("cycle"), remarks(study)
     fields = {
         study.own("R0"): Field((), overall, {"long_name": "basic reproduction number"}),
         study.own("R0_cycle"): Field((cycle,), by_cycle, {"long_name": "R0 of each cycle"}),
     }
-    coords = {cycle: Field((cycle,), np.array(labels, str), {"long_name": "cycle of infection"})}
+    coords = {
+        cycle: Field((cycle,), np.array(cycles.labels, str), {"long_name": "cycle of infection"})
+    }
     matrices = [part.matrix for part in found if part.matrix is not None]
     if len(matrices) == len(found):
         dims = (study.own("infectee"), study.own("infector"))
@@ -51,7 +53,7 @@ def r0(study: Study, period: float | None = None) -> xr.Dataset:
         coords |= study.build(("carriers", dims), lambda: _carriers(infection, dims))
     elif not periodic:
         notes.append(f"`next_generation` is left out, as it has over {_MOST_ENTRIES:,} entries.")
-    if not labels:
+    if not cycles.parts:
         notes.append("No chain of new infections leads back to its start, so R0 is 0.")
     attrs: dict[str, Any] = {"rtol": RTOL if periodic else TOLERANCE}
     if periodic:
@@ -65,18 +67,3 @@ def r0(study: Study, period: float | None = None) -> xr.Dataset:
 def _carriers(infection: Infection, dims: tuple[str, ...]) -> dict[str, Field]:
     labels = np.array([infection.equations.label(at) for at in infection.positions.tolist()])
     return {dim: Field((dim,), labels) for dim in dims}
-
-
-def _aligned(blocks: list[tuple[Cycles, Array]]) -> tuple[tuple[str, ...], Array]:
-    """One set of cycles for all blocks. Where some have more links, a cycle takes in smaller ones."""
-    common = blocks[0][0]
-    for cycles, _ in blocks[1:]:
-        common = common.joined(cycles.new, cycles.rest)
-    home = {int(at): number for number, part in enumerate(common.parts) for at in part}
-    rows = []
-    for cycles, numbers in blocks:
-        rows.append(np.zeros((len(numbers), len(common.parts))))
-        for part, own in zip(cycles.parts, numbers.T, strict=True):
-            column = rows[-1][:, home[int(part[0])]]
-            column[:] = np.where(column == 0, own, np.maximum(column, own))
-    return common.labels, np.concatenate(rows)

@@ -29,8 +29,8 @@ def next_generation(new: Array, exits: Array) -> Array:
     matrices = _divided(new, exits)
     if (stuck := np.isnan(matrices[:, 0, 0])).any():
         new, exits = new[stuck], exits[stuck]
-        infectious = (new != 0).any(axis=1)
-        matters = (closure(exits != 0) & infectious[:, :, None]).any(axis=1)
+        infectious = np.count_nonzero(new, axis=1) > 0
+        matters = (closure(exits != 0) & infectious[:, :, None]).max(axis=1)
         both = matters[:, :, None] & matters[:, None, :]
         matrices[stuck] = _divided(new, np.where(both, exits, np.eye(new.shape[1])))
     return matrices
@@ -139,7 +139,7 @@ def _eliminated(new: Array, exits: Array) -> Array:
     columns = np.empty((size, 2 * size, len(new)))
     columns[:, :size], columns[:, size:] = exits.T, new.T
     own = np.abs(columns[range(size), range(size)])
-    filled = columns.any(axis=2)
+    filled = np.asarray(columns.any(axis=2))
     leave = np.ones(len(new), bool)
     with np.errstate(all="ignore"):
         for pivot in range(size):

@@ -22,6 +22,7 @@ _RUNGS = (_EVEN, 16**_EVEN, 16 * 4096**_EVEN, 65_536 * 1e8**_EVEN)
 A finite range is crossed in as many stages, by even steps.
 """
 _HALVINGS = 40
+_FLAT = 1e-7
 
 
 def nearest_root(
@@ -33,6 +34,7 @@ def nearest_root(
     """
     roots = np.full(len(start), np.nan)
     origins = np.stack([start, start], axis=1)
+    spent = np.zeros(origins.shape, bool)
     for low, high in spans:
         ends = np.stack([np.minimum(low, origins[:, 0]), np.maximum(high, origins[:, 1])], axis=1)
         width = (high - low)[:, None, None]
@@ -43,22 +45,38 @@ def nearest_root(
                 even = width * (stage + _EVEN) / len(_RUNGS)
             points = origins[..., None] + np.where(width < np.inf, even, size * rungs) * [[-1], [1]]
             points = np.clip(points, ends[:, :1, None], ends[:, 1:, None])
-            points[~np.isfinite(origins)] = np.nan
+            points[spent | ~np.isfinite(origins)] = np.nan
             members = np.flatnonzero(np.isnan(roots))
-            if members.size:
-                roots[members] = _among(measure, is_root, points[members], members, start[members])
+            points = points[members]
+            levels = _levels(measure, points, members)
+            # Where the function only tends to 0, rounding further on would pass for a root.
+            is_flat = np.maximum(np.abs(levels[..., 1:]), np.abs(levels[..., :-1])) < _FLAT
+            is_past = np.logical_or.accumulate(is_flat & (np.diff(points) != 0), axis=2)
+            points[..., 1:][is_past] = np.nan
+            spent[members] |= is_past[..., -1]
+            roots[members] = _among(measure, is_root, points, levels, members, start[members])
         origins = ends
     return roots
 
 
-def _among(measure: Measure, is_root: Test, points: Array, members: Members, start: Array) -> Array:
-    """The nearest root between two neighbours in `points`: members, two directions, and rungs."""
+def _levels(measure: Measure, points: Array, members: Members) -> Array:
+    """The function at each of the points that has a neighbour elsewhere."""
     is_step = np.abs(np.diff(points)) > 0
-    needed = np.pad(is_step, ((0, 0), (0, 0), (1, 0))) | np.pad(is_step, ((0, 0), (0, 0), (0, 1)))
-    levels, roots = np.full(points.shape, np.nan), np.full(len(members), np.nan)
-    if not needed.any():
+    needed, levels = np.zeros(points.shape, bool), np.full(points.shape, np.nan)
+    needed[..., 1:] = is_step
+    needed[..., :-1] |= is_step
+    if needed.any():
+        levels[needed] = measure(points[needed], members[needed.nonzero()[0]])
+    return levels
+
+
+def _among(
+    measure: Measure, is_root: Test, points: Array, levels: Array, members: Members, start: Array
+) -> Array:
+    """The nearest root between two neighbours in `points`: members, two directions, and rungs."""
+    is_step, roots = np.abs(np.diff(points)) > 0, np.full(len(members), np.nan)
+    if not is_step.any():
         return roots
-    levels[needed] = measure(points[needed], members[needed.nonzero()[0]])
     rows = is_step.nonzero()[0]
     ends = np.stack([points[..., :-1][is_step], points[..., 1:][is_step]])
     signs = np.sign(np.stack([levels[..., :-1][is_step], levels[..., 1:][is_step]]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.colors import TwoSlopeNorm
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 R0 = "$R_0$"
-UNITY = {"color": "0.35", "linewidth": 0.8, "linestyle": ":"}
+UNITY: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": ":"}
 
 _MOST_BARS = 20
 _MOST_CYCLES = 5
@@ -58,7 +58,8 @@ def draw_batch(
         _map(made, axes, array, name, unity)
     elif swept:
         along = max(swept, key=lambda dim: result.sizes[dim])
-        array, dot = array.sortby(along), {"marker": "o"} if result.sizes[along] < 4 else {}
+        array = array.sortby(along)
+        dot: dict[str, Any] = {"marker": "o"} if result.sizes[along] < 4 else {}
         if len(dims) == 1 and parts is not None and 1 < parts.size / array.size <= _MOST_CYCLES:
             axes.plot(array[along], array, color="0.8", linewidth=5, label=name, **dot)
             scale = draw_curves(axes, array[along], parts.sortby(along))

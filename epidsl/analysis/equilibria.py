@@ -18,7 +18,7 @@ from epidsl.analysis.steady import (
 )
 from epidsl.analysis.steady.diagram import Mask
 from epidsl.analysis.steady.evidence import RESIDUAL, RESOLUTION, are_same, examine
-from epidsl.analysis.steady.readings import lasting_results, whole_states
+from epidsl.analysis.steady.readings import drained, lasting_results, whole_states
 from epidsl.analysis.steady.settling import final_states
 from epidsl.analysis.steady.stability import growth_rates
 from epidsl.analysis.steady.starts import frame_of
@@ -108,10 +108,12 @@ def find_equilibria(study: Study, values: Values) -> Equilibria:
     held = found.held
     values = {**values, problem.held: held[0] if len(held) == 1 else held}
     unknown, isolated = found.unknown, np.ones(found.unknown.shape[:2], bool)
-    history = None
-    if found.continuum.any():
+    history, continuum = None, found.continuum
+    if (drains := drained(study, problem, values, unknown)).any():
+        unknown, continuum = np.where(drains[..., None], np.nan, unknown), continuum | drains.any(1)
+    if continuum.any():
         history = np.full((len(unknown), 2, study.equations.state.size), np.nan)
-        history[found.continuum] = _landmarks(study, values, found.continuum, unknown)
+        history[continuum] = _landmarks(study, values, continuum, unknown)
         unknown = np.concatenate([history[..., problem.positions], unknown], axis=1)
         isolated = np.pad(isolated, ((0, 0), (2, 0)))
     member, column = np.nonzero(~np.isnan(unknown).any(axis=2))
@@ -152,11 +154,18 @@ def _landmarks(study: Study, values: Values, members: Mask, known: Array) -> Arr
     problem, some = steady_problem(study), select_members(values, members)
     count, known = int(members.sum()), known[members]
     states = np.empty((count, 2, study.equations.state.size))
-    states[:, 0] = find_disease_free(study, some).state
+    healthy = find_disease_free(study, some)
+    states[:, 0] = healthy.state
+    if (drains := drained(study, problem, some, healthy.state[:, None, problem.positions])).any():
+        run = select_members(some, drains[:, 0])
+        states[drains[:, 0], 0] = final_states(study, steady_problem(study, True), run)
     states[:, 1] = final_states(study, problem, some)
     rows, scale = states[..., problem.positions], frame_of(study, some, count).scale[:, None]
     is_known = are_same(rows[:, :, None], known[:, None], scale[:, None]).any(axis=2)
-    is_known[:, 1] |= (np.abs(rows[:, 0] - rows[:, 1]) <= 1e-11 * scale[:, 0]).all(axis=1)
+    counts = states[..., study.equations.mask("compartment")]
+    is_known[:, 1] |= (
+        np.abs(counts[:, 0] - counts[:, 1]).sum(axis=1) <= 1e-11 * scale.min(axis=2)[:, 0]
+    )
     states[is_known] = np.nan
     return states
 
@@ -221,7 +230,7 @@ def _notes(study: Study, found: Equilibria) -> list[str]:
             "final state that the model reaches from its initial state."
         )
     growing = np.isinf(found.state).any(axis=(0, 1))
-    if names := [f"`{s.name}`" for s in equations.slots if growing[s.span].any()]:
+    if names := [f"`{s.name}`" for s in equations.slot.values() if growing[s.span].any()]:
         notes.append(f"What only collects is inf where it keeps growing: {', '.join(names)}.")
     empty = np.setdiff1d(np.flatnonzero(~found.present.any(axis=1)), list(found.failures))
     if empty.size:

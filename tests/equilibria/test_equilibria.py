@@ -39,7 +39,13 @@ def test_a_compartment_that_only_collects_at_these_values():
         parameters { omega = 0 }
         compartments { S = 1; I = 0.1; R }
         infected I
-        flows { outside -> S total 1; S -> I at 4 * I; I -> R at 1; R -> S at omega; S, I -> outside at 1 }
+        flows {
+          outside -> S total 1
+          S -> I at 4 * I
+          I -> R at 1
+          R -> S at omega
+          S, I -> outside at 1
+        }
     """)
     result = model.equilibria()
     assert result["I"].values == approx([0, 0.25])
@@ -70,6 +76,33 @@ def test_the_final_state_includes_what_only_collects():
         flows { S -> E at 0.02 * I; E -> I at 1; I -> R at 0.01 }
     """).equilibria()
     assert result["R"].values == approx([0, 0.79681213002], rel=1e-7)
+
+
+def test_a_population_that_drains_away_is_not_lost():
+    result = epidsl.loads("""
+        compartments { S = 99; I = 1; R; V }
+        infected I
+        flows { S -> I at I / 100; I -> R at 0.2; S -> V at 0.1 }
+    """).equilibria()
+    assert (result["R"] + result["V"]).values == approx([100, 100])
+    assert result["R"].values[0] == 0 < result["R"].values[1]
+
+
+def test_a_closed_epidemic_in_discrete_time():
+    result = epidsl.loads("""
+        compartments { S = 99; I = 1; R }
+        infected I
+        every 1 { S -> I chance 1 - 0.98^I; I -> R chance 1 }
+    """).equilibria()
+    assert result["S"].values == approx([100, brentq(lambda s: s - 99 * 0.98 ** (100 - s), 0, 90)])
+
+
+def test_any_compartment_may_hold_a_whole_conserved_total():
+    result = epidsl.loads("""
+        compartments { A = 0.2; B = 0.3; C = 0.5 }
+        flows { A -> B at B; B -> C at C; C -> A at A }
+    """).equilibria()
+    assert result["C"].values == approx([1, 0, 1 / 3, 0])
 
 
 def test_a_batch_may_mix_what_is_conserved(textbook):

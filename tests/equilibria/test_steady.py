@@ -82,6 +82,23 @@ def test_infection_from_outside_is_decided_by_value():
     assert "No disease-free state: the flow `spillover`" in str(found.failures[1])
 
 
+def test_water_that_drains_is_no_source_of_infection():
+    found = disease_free("""
+        compartments { S = 1; I; R = 1 }
+        variables { B = 50 }
+        infected I
+        flows {
+          outside -> S total 1
+          S -> I at B
+          I -> R at 1
+          R -> I at 0.1
+          S, I, R -> outside at 0.5
+        }
+        equations { B' = I - B }
+    """)
+    assert found.state[0].tolist() == [approx(2), 0, 0, 0]
+
+
 def test_thousands_of_states():
     found = disease_free("""
         index a = 1..2000

@@ -13,6 +13,7 @@ from epidsl.analysis.steady.diagram import is_discrete
 from epidsl.analysis.study import Study
 from epidsl.errors import NotApplicableError
 from epidsl.ir import graph
+from epidsl.ir.dynamics import live_events
 from epidsl.ir.events import Clock, Outcomes, lower_event
 from epidsl.ir.lowering import Equations
 from epidsl.ir.node import Node, reads
@@ -83,7 +84,7 @@ def _round(clocks: list[Clock]) -> tuple[list[int], Node]:
 
 def _restless_events(equations: Equations) -> str:
     fixed = {equation.target.name for equation in equations.program.equations}
-    for event in equations.program.events:
+    for event in live_events(equations) if equations.program.events else ():
         place = located(equations, event.place)
         match event.trigger:
             case When():

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from epidsl.analysis.carriers import carriers_of
 from epidsl.analysis.failures import located
 from epidsl.analysis.steady.diagram import arrows_of
 from epidsl.analysis.steady.problem import SteadyProblem, steady_problem
@@ -147,15 +148,19 @@ def _entering(problem: SteadyProblem) -> Node:
     """The number of an arrow that brings infection where there is none, or -1."""
     equations, found = problem.equations, graph.const(-1.0)
     infected = np.append(equations.infected, False)
-    # A source of infection may have emptied a compartment that it drew on at first.
-    fullest = where(
-        problem.is_count, graph.maximum(problem.unknown, problem.start), problem.unknown
-    )
     for number, arrow in reversed(list(enumerate(arrows_of(equations)))):
         if (enters := infected[arrow.targets] & arrow.present).any():
-            (total,) = graph.substitute(problem.at([arrow.total]), {problem.unknown: fullest})
+            (total,) = problem.at([arrow.total])
             found = where(graph.largest((total > 0) * enters), number, found)
-    return found
+    if not reads(found, problem.unknown):
+        return found
+    # A source of infection may have emptied a compartment that it drew on at first. But what only
+    # passes infection on, such as water, is no source once it has drained.
+    x = problem.unknown
+    passing = carriers_of(equations, [problem.change])[problem.positions]
+    left = where(apply("abs", x) > 1e-9 * problem.first_scale, x, 0.0)
+    fullest = where(passing, left, where(problem.is_count, graph.maximum(x, problem.start), x))
+    return graph.substitute([found], {x: fullest})[0]
 
 
 def _runaway(problem: SteadyProblem) -> Node:

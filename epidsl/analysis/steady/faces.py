@@ -69,7 +69,8 @@ def find_faces(
         return supports
 
     healthy = ~problem.infected
-    always = ~problem.is_count | kept
+    # With many totals, the faces on which some of them are empty would crowd out the others.
+    always = ~problem.is_count | (kept & (kept.sum() > 2))
     always |= healthy & ~traffic(np.where(healthy, FREE, LOW)[None])[1][0]
     latest = settled(np.stack([always, always | healthy, np.ones_like(always)]))
     found = {row.tobytes(): row for row in latest}
@@ -84,7 +85,7 @@ def find_faces(
             break
         found |= new
         latest = np.array(list(new.values()))
-    supports = np.array(list(found.values()))
+    supports = _distinct(np.array(list(found.values())) | kept)
 
     variables, walls = np.flatnonzero(~problem.is_count), np.zeros((2, problem.size))
     ends = np.zeros((2, variables.size, problem.size))

@@ -87,8 +87,7 @@ class Hunt:
             search.flowing: starts.flowing.astype(float),
         }
         roots, converged = self.study.evaluate(search.iteration, self._of(starts.member) | given)
-        member, roots = starts.member[converged != 0], roots[converged != 0]
-        return member, np.where(np.abs(roots) < 1e-16 * self.frame.scale[member], 0.0, roots)
+        return starts.member[converged != 0], roots[converged != 0]
 
     def _of(self, member: Positions) -> dict[Node, Array]:
         return select_members(self.values, 0 if len(self.scale) == 1 else member)
@@ -107,7 +106,10 @@ class Hunt:
         is_free = pins == FREE
         within = np.where(is_free[:, None] & is_free[..., None], jacobian, np.eye(roots.shape[1]))
         soft, is_flat = softest(within)
-        self._store(member, roots, is_flat | softest(jacobian)[1])
+        # Beside a continuum, rounding alone can balance a trace of infection.
+        cases = (roots / scale)[:, self.problem.infected].max(axis=1, initial=0)
+        is_singular = is_flat | softest(jacobian)[1] | ((cases > 0) & (cases < 1e-9))
+        self._store(member, roots, is_singular)
         np.add.at(self.index, member, indices(jacobian, is_free))
         np.maximum.at(self.scale, member, scale)
         # One singular root may be a bifurcation. A continuum gives another from each start.
@@ -115,7 +117,7 @@ class Hunt:
         others = pins_of(self.known[member[flat]], low[flat, None], high[flat, None])
         alike = (others == pins[flat, None]).all(axis=2) & self.singular[member[flat]]
         self.continuum[member[flat[alike.sum(axis=1) > 1]]] = True
-        goes_on = ~(is_flat & self.continuum[member])
+        goes_on = ~(is_singular & self.continuum[member])
         soft *= (np.abs(roots) + 1e-7 * scale) * is_free
         return member[goes_on], roots[goes_on], soft[goes_on]
 

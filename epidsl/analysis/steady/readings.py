@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from epidsl.analysis.steady.diagram import Mask, Positions, arrows_of, populations
 from epidsl.analysis.steady.problem import SteadyProblem
+from epidsl.analysis.steady.starts import frame_of
 from epidsl.analysis.study import Study
 from epidsl.backend import Values
 from epidsl.ir import graph
@@ -25,6 +27,29 @@ def whole_states(
     state, rate = study.evaluate(function, {**values, problem.unknown: unknown})
     state = np.where(rate != 0, np.copysign(np.inf, rate), state) if growing else state
     return np.broadcast_to(state, (len(unknown), state.shape[1]))
+
+
+def drained(study: Study, problem: SteadyProblem, values: Values, unknown: Array) -> Mask:
+    """The states at which a closed population has lost members to compartments that only collect.
+
+    Where they went depends on the way there. `unknown` has axes for members and states.
+    """
+    sealed = study.build(("sealed", problem), lambda: _sealed(problem))
+    if not sealed.size:
+        return np.zeros(unknown.shape[:2], bool)
+    inside = problem.populations[:, None] == sealed
+    start = frame_of(study, values, len(unknown)).start
+    return (unknown @ inside < (1 - 1e-9) * (start @ inside)[:, None]).any(axis=2)
+
+
+def _sealed(problem: SteadyProblem) -> Positions:
+    """The populations that nobody enters, and that have a compartment that only collects."""
+    equations = problem.equations
+    groups = populations(equations)
+    entered = [a.targets[a.present] for a in arrows_of(equations) if a.flow.source is None]
+    collecting = groups[problem.collectors & equations.mask("compartment")]
+    open_ones = groups[np.concatenate([np.zeros(0, np.int64), *entered])]
+    return np.intersect1d(np.setdiff1d(collecting, open_ones), problem.populations)
 
 
 def lasting_results(problem: SteadyProblem) -> dict[str, Node]:

@@ -102,7 +102,8 @@ class Method:
 
     @cached_property
     def root(self) -> Node:
-        x, near = self.unknown, 100 * self._floor
+        near = 100 * self._floor
+        x = where(apply("abs", self.unknown) <= near, 0.0, self.unknown)
         on_bounds = where(
             x - self.low <= near, self.low, where(self.high - x <= near, self.high, x)
         )

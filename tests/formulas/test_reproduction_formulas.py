@@ -4,6 +4,7 @@ import sympy
 
 import epidsl
 from epidsl.analysis.formulas.budget import within
+from epidsl.analysis.steady import find_disease_free
 from epidsl.errors import NotApplicableError
 from textbook import MODELS, SIR, closed_form, quiet, shaken
 
@@ -46,10 +47,8 @@ def test_the_papers_formulas_equal_the_numbers(name, scenario, changes):
         values = shaken(model, random)
         shifted = model.set(**values)
         assert at(formula, values) == pytest.approx(float(shifted.r0().R0), rel=1e-9)
-    free = shifted.equilibria().isel(equilibrium=0)
-    assert {x: at(f, values) for x, f in state.items()} == pytest.approx(
-        {x: float(free[x]) for x in state}
-    )
+    free = find_disease_free(study := shifted._study("scipy"), study.values).state[0]
+    assert [at(x, values) for x in state.values()] == pytest.approx(free)
 
 
 def test_as_a_paper_prints_them():

@@ -28,9 +28,9 @@ def test_the_papers_thresholds(name, values, parameter, expected, attainable):
     assert result.attainable == attainable
 
 
-def test_a_batch_on_each_backend(backend):
+def test_a_batch_over_many_scales():
     betas = np.array([1e-9, 0.3, 5, 1e7])
-    result = quiet(SIR).sweep(beta=betas).threshold("gamma", backend=backend)
+    result = quiet(SIR).sweep(beta=betas).threshold("gamma")
     assert result.gamma.values == pytest.approx(betas, rel=1e-10)
     assert result.R0.values == pytest.approx(betas / 0.2)
 

@@ -40,9 +40,7 @@ def last(model):
 def test_a_computed_parameter_follows_until_it_is_set(model):
     assert model.set(D=4).parameters["μ"] == 0.25
     assert_allclose(last(model.set(D=1)), np.exp(-2) * np.array([10, 20]), rtol=1e-6)
-    assert_allclose(
-        last(model.set(µ=3).set(D=1)), np.exp(-6) * np.array([10, 20]), rtol=1e-6
-    )
+    assert_allclose(last(model.set(µ=3).set(D=1)), np.exp(-6) * np.array([10, 20]), rtol=1e-6)
     assert model.parameters["D"] == 2
 
 

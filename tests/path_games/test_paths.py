@@ -88,7 +88,7 @@ def test_groups_events_and_a_force_of_infection_in_the_payoff():
 @pytest.mark.parametrize(
     ("more", "payoff", "message"),
     [
-        ("", "integral(-I)", "line 5.*`c` changes neither|`c` changes neither"),
+        ("", "integral(-I)", ":5:.*`c` changes neither"),
         ("variables { x }; when I > 1 { x = 1 }", "integral(-c * S)", "line 5.*`when`"),
         ("", "integral(c * S)", "may pay at every level"),
     ],

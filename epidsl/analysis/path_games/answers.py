@@ -10,7 +10,7 @@ import numpy as np
 
 from epidsl.analysis.path_games.conditions import MOST_KNOTS, PAYOFFS, WHOLE, Conditions
 from epidsl.analysis.path_games.newton import Search
-from epidsl.analysis.path_games.paths import Mesh, Path, mesh_for
+from epidsl.analysis.path_games.paths import Mesh, Path, mesh_for, needed_knots
 from epidsl.analysis.simulate import time_coordinates
 from epidsl.analysis.study import Study
 from epidsl.analysis.trajectories import RTOL, output_times, time_reach
@@ -144,7 +144,7 @@ class _Member:
         stakes = np.abs(payoffs) + np.abs(search.payoffs(first))
         if not (regret <= _WORST_REGRET * stakes).all():
             raise SolverError(
-                f"The path that was found is no equilibrium: an individual could gain {regret.max():.3g} "
+                f"The path found is no equilibrium: an individual could gain {regret.max():.3g} "
                 "by another. The equilibrium may need people to mix whole paths."
             )
         return outputs, regret
@@ -168,6 +168,8 @@ class _Member:
         conditions, (knots, values) = self.conditions, crowd.knots()
         both = np.stack([values, values if own is None else own.knots()[1]])
         both = np.clip(both, self.low, self.high) if len(crowd.strategies) > 1 else both
+        kept = needed_knots(knots, np.hstack(list(both)))
+        knots, both = knots[kept], both[:, kept]
         spare = MOST_KNOTS - len(knots)
         given = {
             conditions.knots: np.append(

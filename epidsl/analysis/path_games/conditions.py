@@ -159,7 +159,7 @@ class Conditions:
             )
         if reads(graph.concat([*instants, *(b.after for b in population.blocks)]), crowd, own):
             raise NotApplicableError(
-                f"{where}a strategy over time can act in flows and `integral`, but not in events or `final`."
+                f"{where}a strategy over time can act in flows and `integral`, not in events or `final`."
             )
         unread = np.flatnonzero(jacobian_pattern(rate, own).sum(axis=0) == 0)
         if unread.size:

@@ -21,7 +21,7 @@ from epidsl.backend import Values
 from epidsl.ir.expressions import Array
 
 _LEAST_DRAG = 1e-10
-_MOST_DRIFTS = 150
+_MOST_SETBACKS = 20
 _SMOOTHING = 3e-4
 """Keeps a mixed strategy from swinging between steps. Its effect shrinks with the steps."""
 
@@ -67,15 +67,16 @@ class Search:
         return self._at_end(path)[0][0, -len(self.conditions.players) :]
 
     def _drift(self, current: _Iterate, drag: float) -> Path | None:
-        factor = 0.25
-        for _ in range(_MOST_DRIFTS):
+        factor, runaway, setbacks = 0.25, 1e8 * self.size, 0
+        while setbacks < _MOST_SETBACKS and (self.size < runaway).all():
             if (following := self._newton(current, drag)) is None:
+                setbacks += 1
                 drag, factor = drag / np.sqrt(factor) * 1.5, min(0.7, np.sqrt(factor))
                 continue
             moved = (np.abs(following.path.strategies - current.path.strategies) / self.size).max()
             current = following
             if drag <= _LEAST_DRAG:
-                return current.path
+                return current.path if moved < 0.5 else None
             self._rescale(current.path)
             drag, factor = drag * factor, max(factor**1.5, 0.1) if moved > 1e-3 else 0.01
         return None

@@ -87,6 +87,20 @@ def mesh_for(
     return Mesh(np.array(times), np.array(blocks), breaks)
 
 
+def needed_knots(times: Array, values: Array) -> NDArray[np.int64]:
+    """Those without which the lines would move noticeably. Each one costs the solver a stop."""
+    kept, tolerance = np.arange(len(times)), 2e-6 * np.abs(values).max(axis=0)
+    for turn in range(16):
+        tried = np.arange(1 + turn % 2, len(kept) - 1, 2)
+        fewer = np.delete(kept, tried)
+        error = (
+            np.abs(_interpolated(times, times[fewer], values[fewer]) - values) > tolerance
+        ).any(axis=1)
+        before = np.cumsum(error)
+        kept = np.delete(kept, tried[before[kept[tried + 1]] == before[kept[tried - 1]]])
+    return kept
+
+
 def _effort(path: Path) -> tuple[Array, Array]:
     """A rising function of time, of which each step should take an equal part."""
     from scipy.ndimage import uniform_filter1d

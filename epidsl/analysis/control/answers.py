@@ -19,7 +19,8 @@ from epidsl.analysis.study import Study, warn
 from epidsl.analysis.trajectories import output_times
 from epidsl.backend import Values, member_count, select_members
 from epidsl.errors import EpiError, NotApplicableError
-from epidsl.ir.expressions import Array
+from epidsl.ir.expressions import Array, Ref
+from epidsl.ir.lowering import expressions_in
 from epidsl.results.datasets import Field
 
 if TYPE_CHECKING:
@@ -71,6 +72,7 @@ def control(study: Study, times: Any = None, method: str = "auto") -> xr.Dataset
         )
     attrs = {
         "controls": " ".join(problem.names),
+        "targets": " ".join(study.build("control names", lambda: _named(study))),
         "sense": "minimize" if problem.sign > 0 else "maximize",
         "method": " ".join(methods) or method,
         "accuracy": ACCURACY,
@@ -155,6 +157,7 @@ def _blank_fields(
         for name, words in (
             ("multiplier", "gain in the objective per unit of loosening"),
             ("slack", "room left by the constraint"),
+            ("level", "the constraint's limit, if that is fixed"),
         ):
             fields[study.own(name)] = Field((constraint,), blank(rows), {"long_name": words})
     return fields
@@ -176,8 +179,10 @@ def _entries(study: Study, answer: Answer, times: Array) -> dict[str, Any]:
             "iterations": answer.iterations,
         }
         if problem.is_constrained:
+            is_idle = answer.violations < -1e-3
             ours |= {
-                "multiplier": multipliers(plan),
+                "multiplier": np.where(is_idle, 0.0, multipliers(plan)),
+                "level": answer.setup.limits,
                 "slack": -answer.trial.violations(plan.on.member),
             }
     for state in study.program.states:
@@ -199,6 +204,12 @@ def _doubt(study: Study, doubts: dict[int, str]) -> str:
         f"The search did not converge for {len(doubts):,} of {study.size:,} members; `converged` says "
         f"which. At {study.batch.describe(member)}, {doubts[member]}."
     )
+
+
+def _named(study: Study) -> dict[str, None]:
+    """What the objective and the constraints name, for the views."""
+    parts = expressions_in(study.program.control)
+    return dict.fromkeys(part.name for part in parts if isinstance(part, Ref))
 
 
 def _distinct(labels: tuple[str, ...]) -> list[str]:

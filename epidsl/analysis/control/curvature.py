@@ -1,170 +1,94 @@
-"""Exact first and second derivatives of every step of a mesh.
-
-A backend gives those of the rates at all the scheme's points at once, and the chain rule through
-the scheme is done here, so the compiled graphs stay as small as the model. A step's variables are
-its controls and then its first state.
+"""Exact first and second derivatives of a whole run. A step's variables are its controls and then
+its first state.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from epidsl.analysis.control.problem import Problem
+from epidsl.analysis.control.chain_rule import Chain, derivatives_of
+from epidsl.analysis.control.steps import Steps
 from epidsl.analysis.control.transcription import Run, Transcription
 from epidsl.ir import graph
-from epidsl.ir.derivatives import jacobian, vjp
+from epidsl.ir.derivatives import jacobian
 from epidsl.ir.expressions import Array
 from epidsl.ir.node import Node
 from epidsl.ir.problems import Function
 from epidsl.ir.unroll import operation_count, unrolled
 
-_MOST_UNROLLED = 40_000
-
-
-@dataclass(frozen=True, eq=False)
-class _Derivatives:
-    """Of a vector by `point`: its Jacobian, and the Hessian of its product with `weights`."""
-
-    point: Node
-    weights: Node
-    first: Function
-    second: Function
-    both: Function
-
-
-def _derivatives(problem: Problem, vector: Node, with_controls: bool = True) -> _Derivatives:
-    controls = problem.control.size * with_controls
-    point = graph.placeholder("point", (controls + problem.state.size,))
-    parts = {problem.state: point[controls:]} | (
-        {problem.control: point[:controls]} if controls else {}
-    )
-    (vector,) = graph.substitute([vector], parts)
-    weights = graph.placeholder("weights", vector.shape)
-    graphs = [jacobian(vector, point), jacobian(vjp([(vector, weights)], [point])[0], point)]
-    if operation_count(graphs) < _MOST_UNROLLED:
-        graphs = unrolled(graphs)
-    first, second = graphs
-    return _Derivatives(
-        point, weights, Function((first,)), Function((second,)), Function((first, second))
-    )
+_MOST_COMPILED = 1000
+"""A step's variables times the operations of the rates."""
 
 
 class Expansion:
-    """The steps' derivatives along one run.
+    """`transitions` is the Jacobian of each step's last state, and `hessians` are of the steps'
+    Lagrangians. `path` and `ends` are the Jacobians of the constraints in their own units.
+    `by_state` and `final_hessian` are by the final state, of the cost and of the Lagrangian.
 
-    `transitions` is the Jacobian of each step's last state. `path` and `ends` are those of the
-    constraints in their own units, and `by_state` is the cost's gradient by the final state.
+    With `by_points`, the problem may have inputs that differ among the scheme's points.
     """
 
-    def __init__(self, on: Transcription, run: Run) -> None:
-        self.on, self.run = on, run
-        problem, mesh, scheme, build = on.problem, on.mesh, on.scheme, on.member.study.build
-        count, stages = len(mesh), len(scheme.nodes)
-        self._m, self._n = m, n = problem.control.size, problem.state.size
-        self._flow = build(
-            (problem, "flow"),
-            lambda: _derivatives(problem, graph.concat([problem.rate, problem.path.excess])),
+    def __init__(
+        self, on: Transcription, run: Run, costates: Array, prices: Array, by_points: bool = False
+    ) -> None:
+        problem, build = on.problem, on.member.study.build
+        whole = None if by_points else build((on.steps, "whole"), lambda: _whole_step(on.steps))
+        self._steps = (
+            Chain(on, run, costates, prices)
+            if whole is None
+            else _Whole(on, run, costates, prices, *whole)
         )
-        points = np.empty((count, stages, m + n))
-        points[..., :m] = run.controls[:, None] + (scheme.nodes[:, None] - 0.5) * on.rises[:, None]
-        points[:, 0, m:], points[:, 1:-1, m:] = run.states[:-1], run.inner
-        points[:, -1, m:] = run.states[1:]
-        self._first_points = points[:, 0]
-        self._at = {
-            self._flow.point: points.reshape(-1, m + n),
-            problem.time: (mesh.times[:-1, None] + mesh.lengths[:, None] * scheme.nodes).ravel(),
-            problem.probe: np.repeat(mesh.middles, stages),
-        }
-        self._slopes = self._evaluate(self._flow.first, self._at)
-        self._tangents = self._forward()
-        self.transitions = self._tangents[:, -1, m:]
-        edges = slice(None, None, stages - 1)
-        self.path = self._slopes[:, edges, n:] @ self._tangents[:, edges]
-
-    def complete(self, costates: Array, prices: Array) -> None:
-        """Add the `hessians` of the steps' Lagrangians, and all that concerns events and the end."""
-        on, m, n = self.on, self._m, self._n
-        problem, mesh, build = on.problem, on.mesh, on.member.study.build
-        path, ends = on.scattered(prices / on.sizes)
-        weights = self._backward(costates[1:], path)
-        given = {**self._at, self._flow.weights: weights.reshape(-1, weights.shape[-1])}
-        bent = self._evaluate(self._flow.second, given) @ self._tangents
-        stacked = self._tangents.reshape(len(mesh), -1, m + n)
-        hessians = stacked.transpose(0, 2, 1) @ bent.reshape(stacked.shape)
-        if problem.clocks and (jumps := mesh.jumps).any():
-            jump = build((problem, "jump"), lambda: _derivatives(problem, problem.jump))
-            given = {jump.point: self._first_points[jumps], jump.weights: costates[1:][jumps]}
-            given |= {problem.time: mesh.middles[jumps], problem.flags: mesh.flags[jumps]}
-            self.transitions = self.transitions.copy()
-            self.transitions[jumps], hessians[jumps] = on.member.evaluate(jump.both, given)
+        self.transitions, self.path = self._steps.transitions, self._steps.path
+        self.hessians, self.gradients = self._steps.hessians, self._steps.gradients
         last = build(
             (problem, "last"),
-            lambda: _derivatives(problem, graph.concat([problem.cost, problem.ends.excess]), False),
+            lambda: derivatives_of(
+                problem, graph.concat([problem.cost, problem.ends.excess]), False
+            ),
         )
-        given = {last.point: self.run.states[-1], last.weights: np.append(1.0, ends)}
-        slopes, bends = on.member.evaluate(last.both, {**given, problem.time: mesh.times[-1]})
+        weights = np.concatenate([[1.0], on.scattered(prices / on.sizes)[1]])
+        given = {last.point: run.states[-1], last.weights: weights, problem.time: on.mesh.times[-1]}
+        slopes, bends = on.member.evaluate(last.both, given)
         self.by_state, self.ends, self.final_hessian = slopes[0, 0], slopes[0, 1:], bends[0]
-        self.hessians = hessians
+
+
+class _Whole:
+    """A small model's steps, differentiated in one compiled function."""
+
+    def __init__(
+        self,
+        on: Transcription,
+        run: Run,
+        costates: Array,
+        prices: Array,
+        point: Node,
+        function: Function,
+    ) -> None:
+        self._on, self._function = on, function
+        self._at = {**on.columns, point: np.concatenate([run.controls, run.states[:-1]], axis=1)}
+        self.transitions, self.path, self.hessians = self._evaluate(costates, prices)[:3]
 
     def gradients(self, costates: Array, prices: Array) -> tuple[Array, Array]:
-        """Of the Lagrangian, by the controls' means and by their rises."""
-        on, m = self.on, self._m
-        weights = self._backward(costates[1:], on.scattered(prices / on.sizes)[0])
-        at_points = (weights[:, :, None] @ self._slopes[..., :m])[:, :, 0]
-        by_mean, jumps = at_points.sum(axis=1), on.mesh.jumps
-        by_mean[jumps] = (costates[1:, None][jumps] @ self.transitions[jumps, :, :m])[:, 0]
-        return by_mean, (on.scheme.nodes - 0.5) @ at_points
+        by_mean, by_rise = self._evaluate(costates, prices)[3:]
+        return by_mean, by_rise
 
-    def _evaluate(self, function: Function, given: dict[Node, Array]) -> Array:
-        (array,) = self.on.member.evaluate(function, given)
-        shape = (len(self.on.mesh), len(self.on.scheme.nodes), *array.shape[1:])
-        return array.reshape(shape) if len(array) > 1 else np.broadcast_to(array, shape)
+    def _evaluate(self, costates: Array, prices: Array) -> list[Array]:
+        on = self._on
+        weights = {
+            on.steps.costate: costates[1:],
+            on.steps.prices: on.scattered(prices / on.sizes)[0],
+        }
+        return on.member.evaluate(self._function, self._at | weights)
 
-    def _forward(self) -> Array:
-        """How each point depends on its step's variables."""
-        m, n, scheme = self._m, self._n, self.on.scheme
-        lengths, slopes = self.on.mesh.lengths[:, None, None], self._slopes[:, :, :n]
-        count, stages = slopes.shape[:2]
-        tangents = np.empty((count, stages, m + n, m + n))
-        tangents[:] = np.eye(m + n)
-        if scheme.is_explicit:
-            rates = np.empty((stages - 1, count, n, m + n))
-            for point in range(1, stages):
-                np.matmul(slopes[:, point - 1], tangents[:, point - 1], out=rates[point - 1])
-                mixed = scheme.matrix[point, :point] @ rates[:point].reshape(point, -1)
-                tangents[:, point, m:] += lengths * mixed.reshape(count, n, -1)
-            return tangents
-        matrix = scheme.matrix[1:, 1:]
-        blocks = matrix[:, None, :, None] * slopes[:, None, 1:, :, m:].transpose(0, 1, 3, 2, 4)
-        self._matrices = np.eye(3 * n) - lengths * blocks.reshape(count, 3 * n, 3 * n)
-        pushed = tangents[:, 1:, m:].copy()
-        pushed[..., :m] = lengths[..., None] * np.einsum(
-            "ij,kjnm->kinm", matrix, slopes[:, 1:, :, :m]
-        )
-        solved = np.linalg.solve(self._matrices, pushed.reshape(count, 3 * n, -1))
-        tangents[:, 1:, m:] = solved.reshape(pushed.shape)
-        return tangents
 
-    def _backward(self, costates: Array, prices: Array) -> Array:
-        """The weight of each rate and each constraint, at each point."""
-        m, n, scheme = self._m, self._n, self.on.scheme
-        lengths, slopes = self.on.mesh.lengths[:, None], self._slopes[..., m:]
-        count, stages = slopes.shape[:2]
-        weights = np.zeros(slopes.shape[:3])
-        weights[:, :: stages - 1, n:] = prices
-        pulls = np.zeros((count, stages, n))
-        pulls[:, -1] = costates
-        if prices.size:
-            pulls[:, -1] += (prices[:, 1, None] @ slopes[:, -1, n:])[:, 0]
-        if scheme.is_explicit:
-            for point in range(stages - 2, -1, -1):
-                weights[:, point, :n] = weight = lengths * (scheme.matrix[:, point] @ pulls)
-                if point:
-                    pulls[:, point] = (weight[:, None] @ slopes[:, point, :n])[:, 0]
-            return weights
-        flipped = self._matrices.transpose(0, 2, 1)
-        pulls = np.linalg.solve(flipped, pulls[:, 1:].reshape(count, -1, 1)).reshape(count, 3, n)
-        weights[:, 1:, :n] = lengths[..., None] * (scheme.matrix[1:, 1:].T @ pulls)
-        return weights
+def _whole_step(steps: Steps) -> tuple[Node, Function] | None:
+    problem, count = steps.problem, steps.mean.size
+    point = graph.placeholder("point", (count + steps.before.size,))
+    work = operation_count([problem.rate, problem.path.excess, problem.jump])
+    if not steps.scheme.is_explicit or point.size * work > _MOST_COMPILED:
+        return None
+    graphs = [steps.after, steps.excess, *steps.slopes([steps.mean, steps.before, steps.rise])]
+    parts = {steps.mean: point[:count], steps.before: point[count:]}
+    after, excess, by_mean, by_state, by_rise = graph.substitute(graphs, parts)
+    jacobians = [jacobian(x, point) for x in (after, excess, graph.concat([by_mean, by_state]))]
+    return point, Function(tuple(unrolled([*jacobians, by_mean, by_rise])))

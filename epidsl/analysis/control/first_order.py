@@ -20,6 +20,8 @@ _MOST_ROUNDS = 40
 _ROUND = 150
 _MOST_SWEEPS = 2000
 _FINEST = 1e-7
+_WIDE = 0.3
+"""With no curvature to go by, a small gradient proves nothing unless a long move gains little."""
 
 
 def solve_by_gradient(
@@ -55,7 +57,7 @@ def solve_by_gradient(
             break
         if run is earlier and not len(prices):
             break
-        if count < _ROUND or on.gain(run.controls, plan.by_mean, scale) < 100 * wanted:
+        if count < _ROUND or on.gain(run.controls, plan.by_mean, scale, plan.reach) < 100 * wanted:
             penalties.update(prices, run.excess, tolerance, 0.2, 0.25)
             wanted *= 0.1
     return _plan(on, run, prices, scale, outcome, iterations)
@@ -67,8 +69,8 @@ def _descend(
     """Scaled so that distances between controls are those of functions of time, on any mesh."""
     from scipy.optimize import Bounds, minimize
 
-    free = on.free
-    units = (0.1 * on.reach(run.controls) / np.sqrt(np.where(free, on.shares, 1.0)))[free]
+    free, reach = on.free, on.reach(run.controls, _WIDE)
+    units = (0.1 * reach / np.sqrt(np.where(free, on.shares, 1.0)))[free]
     best, least, gain = run, np.inf, np.inf
 
     def merit(point: Array) -> tuple[float, Array]:
@@ -81,7 +83,10 @@ def _descend(
         terms, prices, _ = penalties.at(tried.excess, 0.0)
         value, by_mean = (tried.cost + terms) / scale, on.adjoint(tried, prices)[1]
         if value < least:
-            best, gain = (tried if least < np.inf else run), on.gain(controls, by_mean, scale)
+            best, gain = (
+                (tried if least < np.inf else run),
+                on.gain(controls, by_mean, scale, reach),
+            )
             least = value
         return value, by_mean[free] * units / scale
 
@@ -163,4 +168,15 @@ def _plan(
     on: Transcription, run: Run, prices: Array, scale: float, outcome: str, count: int
 ) -> Plan:
     costates, by_mean, by_rise = on.adjoint(run, prices)
-    return Plan(on, run, costates, prices, by_mean, by_rise, scale, outcome, count)
+    return Plan(
+        on,
+        run,
+        costates,
+        prices,
+        by_mean,
+        by_rise,
+        scale,
+        outcome,
+        count,
+        on.reach(run.controls, _WIDE),
+    )

@@ -21,17 +21,22 @@ RUNAWAY = 1e13
 
 _MOST_ITERATIONS = 400
 _TO_BOUNDARY = 0.995
+_MOST_BENDS = 3
+_OVERSHOOT = 3.0
 _SIDES = np.array([1.0, -1.0])[:, None, None]
 
 
 @dataclass(frozen=True, eq=False)
 class _Direction:
-    """A Newton step, with the multipliers that it leads to. `decrement` is minus its slope."""
+    """A Newton step, with the multipliers that it leads to. `decrement` is minus its slope, and
+    `approaches` the share of each constraint's slack that it uses up.
+    """
 
     policy: riccati.Policy
     controls: Array
     costates: Array
     prices: Array
+    approaches: Array
     decrement: float
 
 
@@ -67,7 +72,7 @@ class Search:
             self.prices = np.maximum(start.prices, least)
         self.costates = np.zeros_like(self.run.states) if start.costates is None else start.costates
         self.damping = self.last_damping = 0.0
-        self.is_convex = True
+        self.is_warm = start.costates is not None
 
     def solve(self, tolerance: float, is_known: Callable[[Run], bool] | None) -> Plan | None:
         on, outcome, failures = self.on, "stalled", 0
@@ -87,12 +92,12 @@ class Search:
             if is_known is not None and is_known(self.run):
                 return None
             is_last = self.barrier <= 1.01 * tolerance * self.scale
-            settled = direction.decrement * (1 + self.damping) <= self.barrier * (
-                1 if is_last else 5
+            settled = direction.decrement * (1 + self.damping) <= min(
+                self.barrier * (3 if is_last else 10), 0.02 * self.scale
             )
             if failures > 3 and is_last:
                 break
-            if not (settled and iteration) and failures < 3:
+            if not (settled and (iteration or self.is_warm)) and failures < 3:
                 continue
             residuals = self.penalties.residuals(direction.prices)
             worst = max(
@@ -110,11 +115,17 @@ class Search:
         by_mean, by_rise = self.expansion.gradients(direction.costates, direction.prices)
         prices = np.where(on.equal, direction.prices, np.maximum(direction.prices, 0))
         found_at = (self.run, direction.costates, prices, by_mean, by_rise, self.scale)
-        return Plan(on, *found_at, outcome, iteration + 1, self.is_convex)
+        return Plan(
+            on,
+            *found_at,
+            outcome,
+            iteration + 1,
+            on.reach(self.run.controls),
+            self.last_damping > 0,
+        )
 
     def expand(self) -> None:
-        self.expansion = Expansion(self.on, self.run)
-        self.expansion.complete(self.costates, self.prices)
+        self.expansion = Expansion(self.on, self.run, self.costates, self.prices)
 
     def centre(self, iterations: int) -> None:
         """Solve for the barrier as it is."""
@@ -135,7 +146,7 @@ class Search:
         costs[:, :-1, :-1] = expansion.hessians
         final[:n, :n], final[n, :n] = expansion.final_hessian, expansion.by_state
         _, self._slopes, slacks = self.penalties.at(self.run.excess, self.barrier)
-        self._stiffness = self._slopes
+        self._stiffness = self._slacks = slacks
         if len(slacks):
             self._stiffness = 1 / (
                 self.penalties.softness + slacks / np.where(on.equal, 1, self.prices)
@@ -176,18 +187,36 @@ class Search:
             if policy.pivots.min() > 0 and np.isfinite(policy.values[0]).all():
                 self.last_damping = self.damping or self.last_damping
                 return policy
-            self.is_convex = False
             self.damping = 6 * self.damping if self.damping else self.last_damping / 3 or least
         return None
 
     def direction(self) -> _Direction | None:
+        """A step that would go far through a bound or a limit is bent and not just cut short: their
+        multipliers rise to what it would take to stop it, and it is found again.
+        """
+        for _ in range(_MOST_BENDS):
+            if (direction := self._newton_step()) is None:
+                return None
+            room = self._room(self.run.controls)
+            beyond = np.where(self.bounded, -_SIDES * direction.controls / room, 0.0)
+            through = direction.approaches.max(initial=0) > _OVERSHOOT
+            if not through and (beyond * self.on.shares)[beyond > _OVERSHOOT].sum() < 0.05:
+                break
+            stopping = np.maximum(
+                self.forces * beyond, direction.policy.pivots * room * (beyond - 1)
+            )
+            self.forces = np.where(beyond > 1, stopping, self.forces)
+            self.prices = np.where(direction.approaches > 1, direction.prices, self.prices)
+        return direction
+
+    def _newton_step(self) -> _Direction | None:
         policy = self.convex_policy(*self.quadratic(self.expansion))
         if policy is None:
             return None
         first = np.zeros(policy.gains.shape[2])
         first[-1] = 1.0
         states, controls = policy.follow(first)
-        prices = self._slopes
+        prices = approaches = self._slopes
         if len(prices):
             moves = np.concatenate([controls, states[:-1, :-1]], axis=1)[:, None, :, None]
             expansion = self.expansion
@@ -195,8 +224,12 @@ class Search:
                 (expansion.path @ moves)[..., 0], expansion.ends @ states[-1, :-1]
             )
             prices = prices + self._stiffness * changes / self.on.sizes
+            give = self._slacks + self.penalties.softness * np.abs(prices)
+            approaches = np.where(self.on.equal, 0.0, changes / self.on.sizes / (give + 1e-4))
         costates = (policy.values[:, :-1] @ states[..., None])[..., 0]
-        return _Direction(policy, controls, costates, prices, -float(policy.values[0, -1, -1]))
+        return _Direction(
+            policy, controls, costates, prices, approaches, -float(policy.values[0, -1, -1])
+        )
 
     def _advance(self, direction: _Direction) -> bool:
         """Search along the direction, and move the multipliers. False if no step helps."""
@@ -222,7 +255,7 @@ class Search:
         self.run = run
         self.damping = max(3 * self.damping, 1e-6) if length < 0.1 else 0.0
         pushes = self.barrier * self.weights
-        forces = (pushes - _SIDES * self.forces * direction.controls) / room
+        forces = pushes / room - _SIDES * self.holding * direction.controls
         self.forces = np.maximum(
             forces, np.minimum(0.1 * self.forces, pushes / self._room(run.controls))
         )
@@ -249,10 +282,10 @@ class Search:
             1e-5 * min(leverage, 1e3 * self.first_scale),
             1e-14 * self.first_scale,
         )
-        share = self.barrier / self.scale
-        wanted = self.barrier * float(np.clip(share**0.4, 0.005, 0.1))
+        share = min(self.barrier / self.scale, 0.1)
+        wanted = share * self.scale * float(np.clip(share**0.6, 0.003, 0.05))
         unmet = 0.01 * float(np.abs(self.prices) @ residuals)
-        barrier = max(min(wanted, self.scale), min(unmet, self.barrier), tolerance * self.scale)
+        barrier = max(wanted, min(unmet, self.barrier), tolerance * self.scale)
         if len(residuals):
             prices = np.where(on.equal, direction.prices, np.maximum(direction.prices, 0))
             self.penalties.update(

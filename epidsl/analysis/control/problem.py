@@ -28,11 +28,11 @@ from epidsl.ir.timetable import hold_switches
 class Limits:
     """Constraints, element by element. Each says that `excess` is at most 0, or 0 if `equal`.
 
-    `size` is the magnitude of what it is compared with.
+    `level` is its right side, or its left if only that is fixed.
     """
 
     excess: Node
-    size: Node
+    level: Node
     equal: np.ndarray
     labels: tuple[str, ...]
     places: tuple[Place, ...]
@@ -225,8 +225,8 @@ class _Builder:
             return graph.substitute(graph.substitute(nodes, functionals), exact.parts(base, totals))
 
         sign = 1.0 if block.sense == "minimize" else -1.0
-        exact_path, path_size = on_exact(path.excess, path.size)
-        exact_ends, end_size = on_exact(graph.concat([sign * objective, ends.excess]), ends.size)
+        exact_path, path_level = on_exact(path.excess, path.level)
+        exact_ends, end_level = on_exact(graph.concat([sign * objective, ends.excess]), ends.level)
         names = tuple(dict.fromkeys(lever.parameter.name for lever in block.controls))
         results = {name: equations.value(name) for name in names} | equations.results
         shown = on_exact(*graph.substitute(results.values(), self.chosen))
@@ -245,8 +245,8 @@ class _Builder:
             graph.placeholder("flags", (len(exact.blocks) + 2,)),
             graph.placeholder("probe"),
         )
-        rate, excess, path_size, terminal, end_size = graph.substitute(
-            [exact.rate, exact_path, path_size, exact_ends, end_size], longer
+        rate, excess, path_level, terminal, end_level = graph.substitute(
+            [exact.rate, exact_path, path_level, exact_ends, end_level], longer
         )
         # Controls change at mesh points only, but are no constants: hide them with the state.
         moving = graph.placeholder("moving", (state.size + self.control.size,))
@@ -269,8 +269,8 @@ class _Builder:
             jump=self.jump(exact, state, longer, flags, held),
             cost=terminal[0],
             sign=sign,
-            path=Limits(excess, path_size, path.equal, path.labels, path.places),
-            ends=Limits(terminal[1:], end_size, ends.equal, ends.labels, ends.places),
+            path=Limits(excess, path_level, path.equal, path.labels, path.places),
+            ends=Limits(terminal[1:], end_level, ends.equal, ends.labels, ends.places),
             low=low,
             high=high,
             declared=self.declared,
@@ -306,16 +306,16 @@ class _Builder:
         return replace(changed, initial=plain.initial, floor=plain.floor, blocks=blocks)
 
     def limits(self, rows: Sequence[_Row]) -> Limits:
-        def size(row: _Row) -> Node:
+        def level(row: _Row) -> Node:
             changing = (self.equations.state, self.control, *self.equations.integrals)
             on_left = not reads(row.left, *changing, *self.equations.finals)
-            return graph.apply("abs", row.left if on_left else row.right)
+            return row.left if on_left else row.right
 
         return Limits(
             graph.concat(
                 r.right - r.left if r.relation == "ge" else r.left - r.right for r in rows
             ),
-            graph.concat(map(size, rows)),
+            graph.concat(map(level, rows)),
             np.array([row.relation == "eq" for row in rows for _ in row.labels], bool),
             tuple(label for row in rows for label in row.labels),
             tuple(row.place for row in rows for _ in row.labels),

@@ -21,6 +21,7 @@ _ROUGHNESS = 1e-3
 _SHORTEST = 1e-4
 _JUMP = 0.1
 _DRIFT = 1e-4
+_NEAR = 3e-6
 _MOST_PARTS = 16
 
 
@@ -31,15 +32,17 @@ class Errors:
         self.plan, self.trial, self.on, self.mesh = plan, trial, plan.on, plan.on.mesh
         self.prices = self.on.scattered(plan.prices / self.on.sizes)[0]
         self.path, self.ends = self.on.scattered(plan.run.excess * self.on.sizes - self.on.margins)
-        self.slopes = limited_slopes(plan)
+        self.chords = _chords(plan)
+
+    @cached_property
+    def slopes(self) -> Array:
+        return limited_slopes(self.plan)
 
     @cached_property
     def stepping(self) -> Array:
         """What each step's own error adds to the cost. No finer mesh mends a rounded corner."""
         runs = [self.plan.run, *sharp_runs(self.plan)]
-        return min(
-            map(self._drifts, runs), key=lambda errors: np.nan_to_num(errors.sum(), nan=np.inf)
-        )
+        return min(map(self._drifts, runs), key=np.sum)
 
     def _drifts(self, run: Run) -> Array:
         """How much further from the trial each step takes a run, valued at the costates."""
@@ -97,8 +100,8 @@ class Errors:
         means, mesh = self.plan.run.controls, self.mesh
         joined = ~mesh.breaks[1:-1, None] & ~self.on.problem.held
         misfits = np.abs(np.diff(means, axis=0) - (rises[1:] + rises[:-1]) / 2) * joined
-        misfits = np.pad(misfits, ((1, 1), (0, 0)))
-        bends = np.nan_to_num(np.abs(np.diff(_chords(self.plan), axis=0))) * mesh.lengths[:, None]
+        misfits = _framed(misfits)
+        bends = np.fmax(np.abs(np.diff(self.chords, axis=0)), 0) * mesh.lengths[:, None]
         return np.maximum(np.maximum(misfits[1:], misfits[:-1]) / 2, bends / 12)
 
     def roughness(self, gaps: Array) -> Array:
@@ -113,7 +116,9 @@ class Errors:
         )
 
     def is_rough(self) -> bool:
-        return bool(self.roughness(self.own_gaps).max() > 4 * _ROUGHNESS)
+        rough = self.roughness(self.own_gaps)
+        is_long = rough * self.mesh.lengths > _SHORTEST / 2 * self.mesh.span
+        return bool(((rough > 5 * _ROUGHNESS) & is_long).any())
 
     def parts(self, accuracy: float, most_for_looks: int) -> Array:
         """How many parts each step needs for the cost, and for an accurate curve of the controls."""
@@ -127,12 +132,13 @@ class Errors:
             )
         looks = 1 + (looks - 1) * min(1.0, most_for_looks / max((looks - 1).sum(), 1))
         stepping = _allotted(self.stepping, 0.1 * accuracy, self.on.scheme.order)
-        shaping = _allotted(self.shaping, 0.2 * accuracy, 2)
+        # Slopes, which a plan of constant steps is about to gain, raise the order.
+        shaping = _allotted(self.shaping, 0.2 * accuracy, 2 if self.on.rises.any() else 3)
         return np.maximum(np.maximum(stepping, shaping), looks - 0.2).clip(1, _MOST_PARTS)
 
     def margins(self) -> Array:
         """What to tighten each constraint by, on the same mesh, for it to hold in the trial."""
-        bulges = np.pad(1.5 * self.bulges, ((1, 1), (0, 0)))
+        bulges = _framed(1.5 * self.bulges)
         path = np.maximum(bulges[1:-1, None], np.stack([bulges[:-2], bulges[2:]], axis=1))
         path += np.nan_to_num(self.trial.path[:, [0, -1]] - self.path)
         return self.on.gathered(path, self.trial.ends - self.ends)
@@ -144,13 +150,13 @@ def limited_slopes(plan: Plan) -> Array:
     left, right = chords[:-1], chords[1:]
     left, right = np.where(np.isnan(left), right, left), np.where(np.isnan(right), left, right)
     changes = np.abs(np.diff(plan.run.controls, axis=0))
-    changes = np.pad(changes, ((1, 1), (0, 0)), constant_values=np.nan) + 0 * chords
+    changes = _framed(changes, np.nan) + 0 * chords
     steepest = 2 * np.fmin(changes[:-1], changes[1:]) / lengths
     slopes = np.where(left * right > 0, np.clip((left + right) / 2, -steepest, steepest), 0.0)
-    outer = np.pad(np.nan_to_num(np.abs(chords)), ((1, 1), (0, 0)))
+    outer = _framed(np.fmax(np.abs(chords), 0))
     is_switch = np.abs(left) + np.abs(right) > 12 * np.maximum(outer[:-3], outer[3:])
     is_switch &= np.maximum(outer[:-3], outer[3:]) > 0
-    return np.where(is_switch | plan.on.problem.held, 0.0, np.nan_to_num(slopes))
+    return np.where(is_switch | np.isnan(slopes), 0.0, slopes)
 
 
 def carried_over(
@@ -164,7 +170,10 @@ def carried_over(
     room = 2 * np.minimum(means - member.low, member.high - means)
     rises = np.clip((slopes[old] + turning * offsets) * mesh.lengths[:, None], -room, room)
     on = Transcription(
-        member, before.scheme, mesh, rises * (room > 1e-3 * before.reach(plan.run.controls))
+        member,
+        before.scheme,
+        mesh,
+        rises * (room > 1e-3 * np.minimum(member.unit, before.reach(plan.run.controls))),
     )
     shares = np.where(mesh.flows, mesh.lengths / before.mesh.lengths[old], 1.0)
     within = np.where(mesh.flows, offsets[:, 0] / before.mesh.lengths[old] + (1 - shares) / 2, 0.0)
@@ -173,7 +182,9 @@ def carried_over(
     path = path.sum(axis=1)[old] * shares[:, None] / np.maximum(on.enforced.sum(axis=1), 1)
     prices = on.gathered(np.broadcast_to(path[:, None], on.enforced.shape), ends)
     costates = np.concatenate([costates, plan.costates[-1:]])
-    return on, Start(means, costates, prices, plan.by_mean[old] * shares[:, None], plan.scale, 1e-5)
+    return on, Start(
+        means, costates, prices, plan.by_mean[old] * shares[:, None], plan.scale, _NEAR
+    )
 
 
 def _chords(plan: Plan) -> Array:
@@ -203,3 +214,8 @@ def _allotted(errors: Array, target: float, order: int) -> Array:
         return np.ones(len(errors))
     roots = errors ** (1 / (order + 1))
     return roots * (roots.sum() / target) ** (1 / order)
+
+
+def _framed(rows: Array, fill: float = 0.0) -> Array:
+    edge = np.full((1, rows.shape[1]), fill)
+    return np.concatenate([edge, rows, edge])

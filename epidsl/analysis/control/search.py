@@ -34,7 +34,7 @@ SOLVERS: dict[str, Solver] = {
     "sweep": solve_by_sweep,
 }
 
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-8
 _MOST_ROUNDS = 12
 _ROUNDS_FOR_LOOKS = 3
 _SMALL = 48
@@ -120,9 +120,14 @@ def _next_search(
     """On a finer mesh, or with margins on the same one if all that is wrong is a constraint."""
     plan, on = errors.plan, errors.on
     if not for_looks and errors.total <= ACCURACY and plan.outcome == "solved":
-        start = Start(plan.run.controls, plan.costates, plan.prices, plan.by_mean, plan.scale, 1e-7)
+        start = Start(
+            plan.run.controls, plan.costates, plan.prices, plan.by_mean, plan.scale, _TOLERANCE
+        )
         return Transcription(on.member, on.scheme, on.mesh, on.rises, errors.margins()), start
     member, for_corners = narrower(plan)
+    # A range that is far wider than its control stands for no bound, and says nothing of size.
+    unit = np.minimum(member.unit, np.maximum(100 * np.abs(plan.run.controls).max(axis=0), 1.0))
+    member = replace(member, unit=unit)
     parts = np.maximum(_parts(plan, errors, method, for_looks), for_corners)
     if parts.sum() > _most_steps(plan, method):
         return None

@@ -31,12 +31,16 @@ _POWERS = 16
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """`levels` are constant controls to start from. `uncontrolled` is None if that run fails."""
+    """`levels` are constant controls to start from, and `limits` the constraints' fixed levels.
+
+    `uncontrolled` is None if that run fails.
+    """
 
     member: Member
     scheme: Scheme
     mesh: Mesh
     levels: Array
+    limits: Array
     uncontrolled: Trial | None
 
 
@@ -73,14 +77,15 @@ def set_up(study: Study, problem: Problem, values: Values, times: Array, end: fl
             raise error from None
     states = np.tile(initial, (len(mesh) + 1, 1))
     states[:, : guide.states.shape[1]] = guide.states
-    member = replace(member, sizes=_sizes(member, mesh, states, levels))
+    sizes, limits = _sizes(member, mesh, states, levels)
+    member = replace(member, sizes=sizes)
     pace = max(paces(member, mesh, states, level).max() for level in levels[:3])
     needed = pace * mesh.span / STABLE
     if needed > max(_MOST_EXPLICIT, len(mesh), 0.5 * problem.state.size**2):
-        return Setup(member, RADAU, mesh, levels, uncontrolled)
+        return Setup(member, RADAU, mesh, levels, limits, uncontrolled)
     if needed > _FIRST_STEPS:
         mesh, _ = coarsest.split(coarsest.lengths * pace / STABLE)
-    return Setup(member, CLASSICAL, mesh, levels, uncontrolled)
+    return Setup(member, CLASSICAL, mesh, levels, limits, uncontrolled)
 
 
 def paces(member: Member, mesh: Mesh, states: Array, controls: Array) -> Array:
@@ -124,21 +129,24 @@ def _levels(low: Array, high: Array, declared: Array, span: float) -> tuple[Arra
 
 def _measures(member: Member) -> Function:
     path, ends = member.problem.path, member.problem.ends
-    graphs = (graph.concat([path.excess, ends.excess]), graph.concat([path.size, ends.size]))
+    graphs = (graph.concat([path.excess, ends.excess]), graph.concat([path.level, ends.level]))
     return member.study.build((member.problem, "measures"), lambda: Function(graphs))
 
 
-def _sizes(member: Member, mesh: Mesh, states: Array, levels: Array) -> Array:
-    """Each constraint's level, or where that is 0, how far the two sides get apart."""
+def _sizes(member: Member, mesh: Mesh, states: Array, levels: Array) -> tuple[Array, Array]:
+    """Each constraint's size, and its level if that is fixed. A level of 0 says nothing of size, so
+    there it is how far the two sides get apart.
+    """
     problem = member.problem
     if not problem.is_constrained:
-        return np.empty(0)
+        return np.empty(0), np.empty(0)
     at = {problem.time: mesh.times[1:], problem.probe: mesh.middles, problem.state: states[1:]}
     controls = levels[np.arange(len(mesh)) % len(levels)]
-    excess, sizes = member.evaluate(_measures(member), {**at, problem.control: controls})
+    excess, sides = member.evaluate(_measures(member), {**at, problem.control: controls})
     apart = np.nan_to_num(np.abs(excess), nan=0.0, posinf=0.0).max(axis=0)
-    sizes = np.nan_to_num(sizes, nan=0.0, posinf=np.inf).max(axis=0)
-    return np.where(sizes > 0, sizes, np.where(apart > 0, apart, 1.0))
+    sizes = np.nan_to_num(np.abs(sides), nan=0.0, posinf=np.inf).max(axis=0)
+    fixed = np.where((sides == sides[0]).all(axis=0), sides[0], np.nan)
+    return np.where(sizes > 0, sizes, np.where(apart > 0, apart, 1.0)), fixed
 
 
 def _power_method(problem: Problem) -> Iteration:

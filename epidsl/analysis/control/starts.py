@@ -19,9 +19,10 @@ Solver: TypeAlias = Callable[
     [Transcription, Start, float, Callable[[Run], bool] | None], Plan | None
 ]
 
-ROUGH = 1e-6
+ROUGH = 1e-5
 
-_SAME = 0.02
+_SAME = 0.03
+_MOST_FAVOURITES = 4
 _ALONG = (0.0, 0.1, 0.25, 0.45, 0.7)
 _RANKS = {"unbounded": 0, "solved": 1, "stalled": 2, "infeasible": 3}
 
@@ -44,17 +45,24 @@ def first_plans(setup: Setup, solver: Solver, neighbour: Plan | None) -> list[Pl
     if neighbour is not None and neighbour.on.mesh.jumps.sum() == on.mesh.jumps.sum():
         search(_borrowed(neighbour, on))
     if not plans or plans[0].outcome != "solved":
-        search(Start(min(runs, key=_promise).controls))
-    for run in runs[:3]:
+        first = min(runs, key=_promise)
+        is_feasible = first.excess.max(initial=0) <= 0 and not on.equal.any()
+        search(
+            Start(first.controls, scale=0.0 if is_feasible else max(abs(run.cost) for run in runs))
+        )
+    is_bumpy = any(plan.met_saddle for plan in plans) or bool(neighbour and neighbour.met_saddle)
+    for run, is_favourite in [*((run, False) for run in runs[:3]), *_uneven(setup, on, is_bumpy)]:
         if plans and plans[0].outcome == "unbounded":
             break
         if not plans or plans[0].outcome != "solved":
             search(Start(run.controls))
+        elif is_favourite and is_bumpy:
+            search(Start(run.controls, scale=plans[0].scale, distance=1e-3))
         elif (controls := _other_valley(plans[0], run)) is not None:
-            search(Start(controls, distance=1e-3))
+            search(Start(controls, scale=plans[0].scale, distance=1e-3))
     if not plans:
         raise SolverError("The derivatives of the objective are not finite at any start.")
-    return plans
+    return [replace(plans[0], met_saddle=is_bumpy), *plans[1:]]
 
 
 def _finite_runs(setup: Setup) -> tuple[Transcription, list[Run]]:
@@ -62,8 +70,7 @@ def _finite_runs(setup: Setup) -> tuple[Transcription, list[Run]]:
     mesh = setup.mesh
     for _ in range(4):
         on = Transcription(setup.member, setup.scheme, mesh)
-        inward = 1e-3 * (setup.levels[0] - setup.levels)
-        runs = [on.run(np.tile(level, (len(mesh), 1))) for level in setup.levels + inward]
+        runs = [on.run(np.tile(level, (len(mesh), 1))) for level in _inward(setup)]
         if finite := [run for run in runs if np.isfinite(run.cost)]:
             return on, finite
         if 4 * len(mesh) < MOST_STEPS:
@@ -72,6 +79,27 @@ def _finite_runs(setup: Setup) -> tuple[Transcription, list[Run]]:
         "The objective or a constraint is not finite for any constant control that was tried. "
         "Narrow the controls' ranges to where they are."
     )
+
+
+def _uneven(setup: Setup, on: Transcription, is_bumpy: bool) -> list[tuple[Run, bool]]:
+    """Runs with one control favoured over the others, and so marked; or with effort early or late.
+
+    Controls that compete for one budget often have an optimum for each that takes it all.
+    """
+    low, high = _inward(setup)[1:3]
+    count, steps = len(low), len(on.mesh)
+    if count > 1:
+        groups = np.arange(count) * min(count, _MOST_FAVOURITES) // count
+        masks = [np.tile(groups == group, (steps, 1)) for group in np.unique(groups)]
+    else:
+        early = (on.mesh.middles < on.mesh.times[0] + on.mesh.span / 2)[:, None]
+        masks = [early, ~early] if is_bumpy else []
+    runs = (on.run(np.where(mask, high, low)) for mask in masks)
+    return [(run, count > 1) for run in runs if np.isfinite(run.cost)]
+
+
+def _inward(setup: Setup) -> Array:
+    return setup.levels + 0.05 * (setup.levels[0] - setup.levels)
 
 
 def _promise(run: Run) -> tuple[float, float]:

@@ -176,8 +176,8 @@ def _feedback(
         return np.concatenate([array, np.zeros((*array.shape[:-1], _AT_ONCE))], axis=-1)
 
     longer = replace(run, states=padded(run.states), inner=padded(run.inner))
-    expansion = Expansion(Transcription(member, on.scheme, mesh, on.rises), longer)
-    expansion.complete(padded(search.costates), search.prices)
+    wide = Transcription(member, on.scheme, mesh, on.rises)
+    expansion = Expansion(wide, longer, padded(search.costates), search.prices, by_points=True)
     transitions, costs, final = search.quadratic(expansion)
     pulls = -np.einsum("skm,smp->kmp", search.holding, bounds)
     count = run.controls.shape[1]

@@ -145,16 +145,16 @@ class Transcription:
         )
         return np.concatenate([costates[::-1], last[None]]), by_mean[::-1], by_rise[::-1]
 
-    def reach(self, controls: Array) -> Array:
-        """How far each control might sensibly move."""
+    def reach(self, controls: Array, least: float = 1e-2) -> Array:
+        """How far each control might sensibly move: at least so much of its unit."""
         member = self.member
         most = np.abs(np.where(self.used, controls, 0)).max(axis=0)
-        reach = np.minimum(member.high - member.low, np.maximum(4 * most, 1e-2 * member.unit))
+        reach = np.minimum(member.high - member.low, np.maximum(4 * most, least * member.unit))
         return np.where(reach > 0, reach, 1.0)
 
-    def gain(self, controls: Array, gradient: Array, scale: float) -> float:
+    def gain(self, controls: Array, gradient: Array, scale: float, reach: Array) -> float:
         """The share of `scale` that a projected gradient step promises, which is 0 at an optimum."""
-        stiffness = np.where(self.free, scale * self.shares / self.reach(controls) ** 2, 1.0)
+        stiffness = np.where(self.free, scale * self.shares / reach**2, 1.0)
         move = np.clip(-gradient / stiffness, self.low - controls, self.high - controls)
         return float(-(move * (gradient + stiffness * move / 2))[self.free].sum() / scale)
 
@@ -198,6 +198,8 @@ class Plan:
 
     `by_mean` and `by_rise` are the Lagrangian's gradient, and `scale` is the size against which
     errors in the cost count. `outcome` is `solved`, `stalled`, `infeasible` or `unbounded`.
+    `optimality` allows for moves of about `reach`. `met_saddle` says that the problem was seen
+    not to be convex.
     """
 
     on: Transcription
@@ -209,12 +211,13 @@ class Plan:
     scale: float
     outcome: str
     iterations: int
-    is_convex: bool = False
+    reach: Array
+    met_saddle: bool = False
 
     @cached_property
     def optimality(self) -> float:
         idle = np.abs(self.prices * self.run.excess).sum() / self.scale
-        return self.on.gain(self.run.controls, self.by_mean, self.scale) + float(idle)
+        return self.on.gain(self.run.controls, self.by_mean, self.scale, self.reach) + float(idle)
 
 
 @dataclass(frozen=True, eq=False)

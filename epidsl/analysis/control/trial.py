@@ -46,7 +46,7 @@ class Policy:
         mesh, held = on.mesh, on.problem.held
         means = run.controls.copy()
         means[:, held] = run.states[1:, on.problem.exact.state.size :]
-        hair = _ON_BOUND * on.reach(run.controls)
+        hair = np.minimum(_ON_BOUND * on.reach(means), 1e-4 * np.abs(means).max(axis=0) + 1e-8)
         means = np.where(
             means - on.low < hair, on.low, np.where(on.high - means < hair, on.high, means)
         )

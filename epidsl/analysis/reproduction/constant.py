@@ -86,7 +86,7 @@ def constant_reproduction(
     failures = infinite_slopes(study, matrices.infection, there) | failures
     if not failures:
         cycles, radii, whole = matrices.radii(study, there, matrix)
-        return Reproduction(cycles, radii, found.state, endless(cycles, radii), whole)
+        return Reproduction(cycles, radii, found.state, endless(cycles, radii, {}), whole)
     kept = np.delete(np.arange(members), list(failures))
     cycles, own, some = matrices.cycles(study, values), None, None
     if kept.size:
@@ -97,4 +97,4 @@ def constant_reproduction(
         radii[kept] = own
     if whole is not None and some is not None:
         whole[kept] = some
-    return Reproduction(cycles, radii, found.state, endless(cycles, radii) | failures, whole)
+    return Reproduction(cycles, radii, found.state, endless(cycles, radii, failures), whole)

@@ -11,12 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epidsl.analysis.carriers import carriers_of
+from epidsl.analysis.steady.autonomy import SmoothOutcomes
 from epidsl.analysis.study import Study
 from epidsl.errors import NotApplicableError
 from epidsl.ir import graph
 from epidsl.ir.derivatives import jvp
 from epidsl.ir.dynamics import live_events
-from epidsl.ir.events import Block, Outcomes, lower_event
+from epidsl.ir.events import Block, lower_event
 from epidsl.ir.lowering import Arrow, Equations
 from epidsl.ir.node import Node, dependents, ordered
 from epidsl.ir.operations import COMPARISONS
@@ -143,7 +144,7 @@ class Infection:
 
     def _block(self, event: Event) -> Step:
         arrows = tuple(map(self.equations.arrow, event.moves))
-        block = lower_event(self.equations, event, _Mean())
+        block = lower_event(self.equations, event, SmoothOutcomes())
         moved = []
         for arrow in arrows:
             total = arrow.total
@@ -161,12 +162,6 @@ def infection_of(study: Study) -> Infection:
             "R0 needs to know which compartments carry infection. Add a line such as `infected E, I`."
         )
     return study.build("infection", lambda: Infection(study.equations))
-
-
-class _Mean(Outcomes):
-    def by_chance(self, arrows: Sequence[Arrow], chances: Sequence[Node]) -> list[Node]:
-        """With no test of the chance, which is 0 just where its slope is wanted."""
-        return [arrow.total for arrow in arrows]
 
 
 def _without(arrow: Arrow, end: str) -> Arrow:

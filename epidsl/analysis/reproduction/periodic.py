@@ -67,7 +67,7 @@ class Seasons:
             whole = np.full((self.members, infection.size, infection.size), np.nan)
             if kept.size:
                 whole[kept] = self._next_generation(radii[kept].max(axis=1, initial=0))
-        failures = endless(self.cycles, radii) | self.failures
+        failures = endless(self.cycles, radii, self.failures)
         return Reproduction(self.cycles, radii, self.states, failures, whole)
 
     def growth(self, part: NDArray[np.int64], weights: Array, rows: NDArray[np.int64]) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from epidsl.analysis.failures import located
@@ -37,15 +39,15 @@ def infinite_slopes(study: Study, infection: Infection, values: Values) -> dict[
     return {int(m): errors[np.argmax(steep[m])] for m in np.flatnonzero(steep.any(axis=1))}
 
 
-def endless(cycles: Cycles, radii: Array) -> dict[int, EpiError]:
-    """The members with a cycle whose number is NaN."""
-    missing = np.isnan(radii)
-    errors: dict[int, EpiError] = {
-        number: NotApplicableError(
+def endless(cycles: Cycles, radii: Array, known: Mapping[int, EpiError]) -> dict[int, EpiError]:
+    """The failures that are known, and those of the other members with a cycle whose number is NaN."""
+    missing, failures = np.isnan(radii), dict(known)
+    missing[list(known)] = False
+    for number in np.flatnonzero(missing.any(axis=0))[::-1]:
+        error = NotApplicableError(
             f"There is no finite R0: even with no new infections, `{cycles.labels[number]}` would "
             "never empty. Every infectious state needs a way out, such as recovery or death, at a "
             "finite rate above 0."
         )
-        for number in np.flatnonzero(missing.any(axis=0)).tolist()
-    }
-    return {int(m): errors[int(np.argmax(missing[m]))] for m in np.flatnonzero(missing.any(axis=1))}
+        failures |= dict.fromkeys(np.flatnonzero(missing[:, number]).tolist(), error)
+    return failures

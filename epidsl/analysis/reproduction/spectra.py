@@ -29,8 +29,8 @@ def next_generation(new: Array, exits: Array) -> Array:
     matrices = _divided(new, exits)
     if (stuck := np.isnan(matrices[:, 0, 0])).any():
         new, exits = new[stuck], exits[stuck]
-        infectious = np.count_nonzero(new, axis=1) > 0
-        matters = (closure(exits != 0) & infectious[:, :, None]).max(axis=1)
+        infectious = np.abs(new).max(axis=1) > 0
+        matters = np.asarray((closure(exits != 0) & infectious[:, :, None]).any(axis=1))
         both = matters[:, :, None] & matters[:, None, :]
         matrices[stuck] = _divided(new, np.where(both, exits, np.eye(new.shape[1])))
     return matrices

@@ -17,6 +17,7 @@ from epidsl.ir.graph import apply, where
 from epidsl.ir.lowering import Equations
 from epidsl.ir.node import Node, Operand, Shape, dependents, ordered
 from epidsl.ir.operations import ELEMENTWISE
+from epidsl.ir.program import Event
 
 _KEEP_ZERO = frozenset(
     {"add", "sub", "neg", "abs", "min", "max", "expm1", "log1p", "sin", "tan", "tanh", "finite"}
@@ -48,6 +49,27 @@ class Dynamics:
             parts.append(graph.part_of(vector, offset, shape))
             offset += parts[-1].size
         return parts
+
+    def live_blocks(self) -> tuple[Block, ...]:
+        """Without those that change nothing, as `c ~ Poisson(n)` does in a plain run if `c = n`."""
+        changed = [
+            {
+                at: new
+                for at, (new, old) in enumerate(
+                    zip(self.split(block.after), self.split(self.state), strict=True)
+                )
+                if new is not old
+            }
+            for block in self.blocks
+        ]
+        first = self.split(self.initial)
+        moves = {at for at, rate in enumerate(self.split(self.rate)) if not graph.is_zero(rate)}
+        moves |= {at for parts in changed for at, new in parts.items() if new is not first[at]}
+        return tuple(
+            block
+            for block, parts in zip(self.blocks, changed, strict=True)
+            if not parts or moves.intersection(parts) or block.checks
+        )
 
     def substituted(self, changes: Mapping[Node, Operand]) -> Dynamics:
         """With other values for some inputs: a parameter that becomes a function of time, say."""
@@ -127,6 +149,13 @@ def dynamics_of(equations: Equations, outcomes: Outcomes | None = None) -> Dynam
         recalled=equations.recalled,
         remembered=equations.counters,
     )
+
+
+def live_events(equations: Equations) -> tuple[Event, ...]:
+    """The events that can change anything while parameters are constant and chance is averaged."""
+    dynamics = dynamics_of(equations)
+    live, events = dynamics.live_blocks(), equations.program.events
+    return tuple(e for e, block in zip(events, dynamics.blocks, strict=True) if block in live)
 
 
 def _floors(equations: Equations) -> Node:

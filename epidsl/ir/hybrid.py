@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,6 +60,7 @@ def assemble(
     A state that is pushed toward a threshold from both sides halts with `CHATTER`, unless `sliding`,
     which costs one more evaluation of the rates for each threshold.
     """
+    dynamics = replace(dynamics, blocks=dynamics.live_blocks())
     return _Assembly(dynamics, SLACK * reach, sliding).finish(outputs, most_stops)
 
 

@@ -80,12 +80,19 @@ def ensemble(
         **({"jumps": chance.jumps} if chance.jumps else {}),
         **({"dt": "adaptive" if dt is None else float(dt)} if chance.has_steps else {}),
     }
+    infected = study.program.infected
+    if infected and _counts_individuals(chance) and not any(ref.subscripts for ref in infected):
+        record["infected"] = " ".join(dict.fromkeys(ref.name for ref in infected))
     return study.result("simulate", fields, coords, failures, record)
+
+
+def _counts_individuals(chance: Randomness) -> bool:
+    return chance.jumps is not None or "chance" in chance.kinds
 
 
 def _kept(study: Study, keep: Any, chance: Randomness) -> tuple[tuple[str, ...], list[str]]:
     """The user's names, and ours about the outbreak."""
-    counted = study.program.infected and (chance.jumps or "chance" in chance.kinds)
+    counted = study.program.infected and _counts_individuals(chance)
     ours = {study.own(name): name for name in _OUTBREAK} if counted else {}
     if keep is None:
         return kept_names(study, None), list(ours.values())

@@ -143,7 +143,7 @@ def _prepare(study: Study) -> None:
     study.choose_backend("iteration", 3000 * min(study.equations.state.size, 100), problems=12)
 
 
-def _ties(unknown: Array, isolated: Mask) -> list[Array]:
+def _ties(unknown: Array, isolated: Mask) -> list[Any]:
     """Among the equally infected: the disease-free state before the final one, then by the states."""
     leading = unknown[..., :16].astype(np.float32)
     return [*np.moveaxis(np.where(isolated[..., None], leading, 0), 2, 0)[::-1], isolated]
@@ -161,7 +161,7 @@ def _landmarks(study: Study, values: Values, members: Mask, known: Array) -> Arr
         states[drains[:, 0], 0] = final_states(study, steady_problem(study, True), run)
     states[:, 1] = final_states(study, problem, some)
     rows, scale = states[..., problem.positions], frame_of(study, some, count).scale[:, None]
-    is_known = are_same(rows[:, :, None], known[:, None], scale[:, None]).any(axis=2)
+    is_known = are_same(rows[:, :, None], known[:, None], scale[:, None]).sum(axis=2) > 0
     counts = states[..., study.equations.mask("compartment")]
     is_known[:, 1] |= (
         np.abs(counts[:, 0] - counts[:, 1]).sum(axis=1) <= 1e-11 * scale.min(axis=2)[:, 0]
@@ -229,8 +229,8 @@ def _notes(study: Study, found: Equilibria) -> list[str]:
             f"{some} equilibria form a continuum. Of those, the disease-free state is shown, and the "
             "final state that the model reaches from its initial state."
         )
-    growing = np.isinf(found.state).any(axis=(0, 1))
-    if names := [f"`{s.name}`" for s in equations.slot.values() if growing[s.span].any()]:
+    growing = np.isinf(found.state)
+    if names := [f"`{s.name}`" for s in equations.slot.values() if growing[..., s.span].any()]:
         notes.append(f"What only collects is inf where it keeps growing: {', '.join(names)}.")
     empty = np.setdiff1d(np.flatnonzero(~found.present.any(axis=1)), list(found.failures))
     if empty.size:

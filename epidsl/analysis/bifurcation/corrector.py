@@ -62,11 +62,8 @@ class Corrector:
         wide = graph.reshape(
             graph.concat([graph.transpose(problem.jacobian), by_parameter]), (size + 1, size)
         )
-        parts = (
-            *on_face(problem, self.pins, graph.transpose(wide)),
-            problem.scale,
-            problem.turnover,
-        )
+        face = on_face(problem, self.pins, graph.transpose(wide))
+        parts = (*face, problem.scale, problem.turnover)
         residual, jacobian, low, high, scale, turnover = graph.substitute(
             parts, {problem.unknown: point[:size], parameter: point[size]}
         )

@@ -52,8 +52,9 @@ def find_critical(
         kept = np.take_along_axis(eigenvalues, nearest, axis=1)
         return np.take_along_axis(kept, np.argsort(-kept.real, axis=1), axis=1)
 
-    tests, found = moving(parts).real, []  # type: ignore[arg-type]
-    for rank in np.flatnonzero((tests > 0).any(axis=0) & (tests < 0).any(axis=0)):
+    tests = moving(parts.astype(complex)).real
+    found: list[Critical] = []
+    for rank in np.flatnonzero((tests > 0).any(axis=0) & (tests < 0).any(axis=0)).tolist():
         signed = np.flatnonzero(np.abs(tests[:, rank]) > 0)
         for at in np.flatnonzero(np.diff(np.sign(tests[signed, rank]))):
             a, b = signed[at : at + 2]

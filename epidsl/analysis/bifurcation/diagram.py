@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -92,17 +93,18 @@ class Diagram:
         branch = Branch(path.points, parts[:, 0], pins)
         self.branches.append(branch)
         for found in (yield from find_critical(self.metric, path, parts, pins, self.spectrum)):
-            if found.kind == "transcritical":
-                chord = path.points[found.after + 1] - path.points[found.after]
-                found = yield from self._switch(found, chord, pins)
-            if found is not None:
+            chord = path.points[found.after + 1] - path.points[found.after]
+            if found.kind != "transcritical":
                 branch.critical.append(found)
+            elif meeting := (yield from self._switch(found, chord, pins)):
+                branch.critical.append(meeting)
 
     def _switch(self, critical: Critical, chord: Array, pins: Array) -> Work[Critical | None]:
         """Look for the branch that crosses here. There is no bifurcation if all of it is negative."""
         point, weights = critical.point, self.metric.weights(critical.point)
         along = chord / weights / np.linalg.norm(chord / weights)
-        shifts, is_feasible = [], False
+        shifts: list[float] = []
+        is_feasible = False
         for vector in _null_vectors(self.jacobian(point), weights[:-1]):
             away = np.append(vector, 0.0)
             away -= (away @ along) * along
@@ -139,7 +141,7 @@ class Diagram:
         """Put the critical points into their branches, and end each branch on the one that it meets."""
         meetings: list[Array] = []
         for branch in self.branches:
-            branch.critical.sort(key=lambda c, b=branch: self._place(b, c))  # type: ignore[misc]
+            branch.critical.sort(key=functools.partial(self._place, branch))
             at = [critical.after + 1 for critical in branch.critical]
             if at:
                 branch.points = np.insert(branch.points, at, [c.point for c in branch.critical], 0)

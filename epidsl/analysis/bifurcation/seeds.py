@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epidsl.analysis.bifurcation.corrector import Corrector, Work
 from epidsl.analysis.bifurcation.diagram import Diagram
@@ -10,6 +11,7 @@ from epidsl.analysis.bifurcation.tracing import Metric
 from epidsl.analysis.steady import SteadyProblem, find_steady_states, steady_problem
 from epidsl.analysis.steady.conservation import unpacked
 from epidsl.analysis.steady.deflation import deflated_search
+from epidsl.analysis.steady.diagram import Mask, Positions
 from epidsl.analysis.steady.faces import pins_of
 from epidsl.analysis.steady.search import faces_of
 from epidsl.analysis.steady.stability import eigenvalues
@@ -35,7 +37,8 @@ def draw_diagrams(
     grid = (study.size, len(levels))
     held = np.broadcast_to(found.held, (len(members), problem.held.size)).reshape(*grid, -1)
     states = found.unknown.reshape(*grid, *found.unknown.shape[1:])
-    works, failures = {}, {}
+    works: dict[int, Work[Diagram]] = {}
+    failures: dict[int, EpiError] = {}
     for member, continuum in enumerate(found.continuum.reshape(grid)):
         if reason := _refusal(problem, name, states[member], held[member], continuum):
             failures[member] = NotApplicableError(reason)
@@ -52,7 +55,7 @@ def draw_diagrams(
 
 
 def at_levels(
-    values: Values, members: Array | int, parameter: Node, levels: Array
+    values: Values, members: Positions | int, parameter: Node, levels: Array
 ) -> dict[Node, Array]:
     """The values of some members, with a level of the parameter for each. It fills every element."""
     filled = levels.reshape(-1, *[1] * parameter.ndim) * np.ones(parameter.shape)
@@ -69,9 +72,7 @@ def _levels(low: float, high: float, size: int) -> Array:
     return np.sort(levels)
 
 
-def _refusal(
-    problem: SteadyProblem, name: str, states: Array, held: Array, continuum: Array
-) -> str:
+def _refusal(problem: SteadyProblem, name: str, states: Array, held: Array, continuum: Mask) -> str:
     if continuum.mean() > 0.5:
         return (
             "The equilibria form a continuum, as in an epidemic without births or loss of immunity, "
@@ -104,9 +105,9 @@ def _exploration(
     typical = np.where(problem.is_count, typical, np.maximum(typical, 0.1 * scale.min(axis=0)))
     metric = Metric(typical, 1e3 * scale.max(axis=0), *span, 120 if problem.size <= _LARGE else 25)
 
-    def spectrum(points: Array) -> Array:
+    def spectrum(points: Array) -> NDArray[np.complex128]:
         own = at_levels(values, 0, parameter, points[:, -1])
-        return eigenvalues(study, problem, own, points[:, :-1], values[problem.held])  # type: ignore[return-value]
+        return eigenvalues(study, problem, own, points[:, :-1], values[problem.held])
 
     def jacobian(point: Array) -> Array:
         own = at_levels(values, 0, parameter, point[-1:]) | {problem.unknown: point[:-1]}

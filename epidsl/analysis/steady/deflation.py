@@ -27,7 +27,7 @@ _MOST_STEPS = 250
 def on_face(problem: SteadyProblem, pins: Node, jacobian: Node) -> tuple[Node, Node, Node, Node]:
     """The residual, its Jacobian and the bounds, with what is pinned held exactly on its bound."""
     is_free = apply("eq", pins, 0.0)
-    identity = np.eye(*jacobian.shape)
+    identity = np.eye(problem.size, jacobian.shape[1])
     reads = graph.concat([is_free, np.ones(jacobian.shape[1] - problem.size)])
     return (
         where(is_free, problem.residual, 0.0),

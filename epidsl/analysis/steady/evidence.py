@@ -47,7 +47,7 @@ def examine(study: Study, values: Values, unknown: Array, scale: Array) -> Evide
 
 
 def are_same(a: Array, b: Array, scale: Array) -> Mask:
-    return (np.abs(a - b) <= RESOLUTION * np.abs(a) + 1e-11 * scale).all(axis=-1)
+    return np.asarray((np.abs(a - b) <= RESOLUTION * np.abs(a) + 1e-11 * scale).all(axis=-1))
 
 
 def softest(matrices: Array) -> tuple[Array, Mask]:

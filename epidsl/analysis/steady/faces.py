@@ -54,7 +54,7 @@ def find_faces(
     """For the values of one member. The unknowns in `kept` carry a conserved total."""
     function, given = study.build(("traffic", problem), lambda: _traffic(problem))
 
-    def traffic(pins: Array) -> list[Array]:
+    def traffic(pins: Array) -> list[Mask]:
         outputs = study.evaluate(function, {**values, given: pins})
         return [np.broadcast_to(output != 0, pins.shape) for output in outputs]
 

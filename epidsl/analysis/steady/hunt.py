@@ -15,6 +15,7 @@ from epidsl.backend import Values, select_members
 from epidsl.ir.expressions import Array
 from epidsl.ir.node import Node
 
+_AMPLE = 8
 _MOST_ROUNDS = 16
 _MOST_RETRIES = 2
 _MOST_EXTRA = 250
@@ -49,11 +50,14 @@ class Hunt:
             member, roots, soft = self._record(*self._solve(starts))
             is_crowded = self._count() > len(self.faces.pins) + _MOST_EXTRA
             self.complete &= not is_crowded.any()
-            member, roots, soft = (x[~is_crowded[member]] for x in (member, roots, soft))
-            parts = [] if turn else [scatter.scattered(everyone, self.scale, effort, 1)]
+            goes_on = ~is_crowded[member]
+            member, roots, soft = member[goes_on], roots[goes_on], soft[goes_on]
+            parts = []
+            if not turn and (open_ones := everyone[~self.continuum | (effort >= _AMPLE)]).size:
+                parts.append(scatter.scattered(open_ones, self.scale, effort, 1))
             if member.size:
-                parts.append(scatter.around(member, roots, soft, self.known, effort < 8))
-                parts.append(scatter.invasions(member, roots, self.scale, effort < 8))
+                parts.append(scatter.around(member, roots, soft, self.known, effort < _AMPLE))
+                parts.append(scatter.invasions(member, roots, self.scale, effort < _AMPLE))
             lacks = (self.index != 1) & ~self.singular.any(axis=1) & ~is_crowded & (turn > 0)
             lacks[member] = False
             retries += lacks
@@ -100,7 +104,8 @@ class Hunt:
         scale = self.problem.sizes(self.frame.scale[member], roots)
         rate, residual, jacobian = examine(self.study, self._of(member), roots, scale)
         is_sound = np.maximum(rate, residual) <= RESIDUAL
-        member, roots, scale, jacobian = (x[is_sound] for x in (member, roots, scale, jacobian))
+        member = member[is_sound]
+        roots, scale, jacobian = roots[is_sound], scale[is_sound], jacobian[is_sound]
         low, high = self.frame.low[member], self.frame.high[member]
         pins = pins_of(roots, low, high)
         is_free = pins == FREE

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 
@@ -32,9 +33,7 @@ def final_states(study: Study, problem: SteadyProblem, values: Values) -> Array:
         span *= _LONGER
         times = equations.start + span * np.linspace(0.5, 1, _SAMPLES)
         reach = time_reach(study, times)
-        course = study.build(
-            ("settling", problem, reach), lambda r=reach: _course(study, problem, r)
-        )  # type: ignore[misc]
+        course = study.build(("settling", problem, reach), partial(_course, study, problem, reach))
         outputs, failures = course.run(study, select_members(values, going), times, _RTOL)
         states, scale = outputs["state"], outputs["scale"][:, -1]
         course_of = states[..., problem.positions]

@@ -67,7 +67,7 @@ def spectra(slopes: Array, held: Array) -> NDArray[np.complex128]:
     size = slopes.shape[-1]
     laws, _, _ = unpacked(held, size)
     is_total = np.broadcast_to(np.einsum("...ii->...i", laws) != 0, slopes.shape[:-1])
-    is_finite = np.isfinite(slopes).all(axis=(1, 2))
+    is_finite = np.isfinite(np.abs(slopes).sum(axis=(1, 2)))
     matrices = np.where(is_finite[:, None, None], slopes, 0.0)
     if is_total.any():
         matrices = np.where(is_total[..., None], 0.0, matrices - matrices @ laws)

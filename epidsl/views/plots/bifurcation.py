@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -77,7 +77,7 @@ def _draw_member(axes: Axes, result: xr.Dataset, across: str, up: str, colour: s
     for number in np.unique(branch[branch >= 0]):
         on = branch == number
         for holds, part in runs(stable[on], growth[on]):
-            looks = {"color": colour or COLOURS[not holds], "zorder": 2 + holds}
+            looks: dict[str, Any] = {"color": colour or COLOURS[not holds], "zorder": 2 + holds}
             axes.plot(x[on][part], y[on][part], "-" if holds else "--", **looks)
     varied = result[result.attrs["varied"]].values
     for kind, level, point in zip(kinds, levels, points, strict=True):

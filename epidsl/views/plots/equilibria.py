@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import matplotlib as mpl
 import numpy as np
@@ -89,7 +89,7 @@ def _along(result: xr.Dataset, dim: str, names: list[str]) -> Figure:
             (~stable.values, "unstable", COLOURS[1], "white"),
             (stable.values, "stable", COLOURS[0], COLOURS[0]),
         ):
-            looks = {
+            looks: dict[str, Any] = {
                 "color": colour,
                 "markerfacecolor": face,
                 "markersize": 6 if x.size < 15 else 3,

@@ -29,7 +29,7 @@ def next_generation(new: Array, exits: Array) -> Array:
     matrices = _divided(new, exits)
     if (stuck := np.isnan(matrices[:, 0, 0])).any():
         new, exits = new[stuck], exits[stuck]
-        infectious = np.abs(new).max(axis=1) > 0
+        infectious = np.asarray(new.any(axis=1))
         matters = np.asarray((closure(exits != 0) & infectious[:, :, None]).any(axis=1))
         both = matters[:, :, None] & matters[:, None, :]
         matrices[stuck] = _divided(new, np.where(both, exits, np.eye(new.shape[1])))

@@ -108,8 +108,10 @@ class Outcomes:
 
     def by_chance(self, arrows: Sequence[Arrow], chances: Sequence[Node]) -> list[Node]:
         """How many take each of the moves out of one compartment."""
+        # A chance is as written, or 0 for an element that did not fire. A written 0 keeps its slope.
         return [
-            where(chance, arrow.total, 0) for arrow, chance in zip(arrows, chances, strict=True)
+            a.total if chance is a.amount else where(apply("eq", chance, a.amount), a.total, 0)
+            for a, chance in zip(arrows, chances, strict=True)
         ]
 
     def by_total(

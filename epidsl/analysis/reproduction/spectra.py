@@ -38,10 +38,10 @@ def next_generation(new: Array, exits: Array) -> Array:
 
 def dominant(matrices: Array) -> Array:
     """For each of a stack of matrices, the largest real part of an eigenvalue."""
-    valid = np.isfinite(matrices).all(axis=(1, 2))
+    valid = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
     if not valid.all():
         return np.where(valid, dominant(np.where(valid[:, None, None], matrices, 0)), np.nan)
-    rows = np.flatnonzero(matrices.any(axis=0).any(axis=1))
+    rows = np.flatnonzero(np.asarray(matrices.any(axis=0)).any(axis=1))
     matrices = matrices[:, rows[:, None], rows]
     if len(rows) < 2:
         return matrices.sum(axis=(1, 2))

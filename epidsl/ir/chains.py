@@ -63,7 +63,7 @@ def _fate(equations: Equations, expr: Fate, frame: Frame) -> Node:
         starts = equations.positions(expr.start, frame)
         return graph.const(_arrived(equations, expr, frame, starts))
     arrows = [equations.arrow(flow) for flow, sources, _ in ends if np.isin(sources, visited).any()]
-    rates = graph.concat(_per_head(equations, arrow) for arrow in arrows)
+    rates = graph.concat(per_head(equations, arrow) for arrow in arrows)
     if discount.size == 1:
         rates = graph.substitute([rates], {old: new[0] for old, new in changes.items()})[0][None]
     elif changes:
@@ -96,7 +96,8 @@ def _ends(equations: Equations, flow: Flow) -> tuple[NDArray[np.int64], NDArray[
     return sources[present], targets[present]
 
 
-def _per_head(equations: Equations, arrow: Arrow) -> Node:
+def per_head(equations: Equations, arrow: Arrow) -> Node:
+    """An arrow's rate for one individual in its source; where that is empty, the limit."""
     source = arrow.flow.source
     assert source is not None
     if arrow.flow.kind != "total":

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from games.support import rows, sir
 from scipy.optimize import brentq
 
 import epidsl
+from games.support import rows, sir
 
 
 def contact_game(benefit, limits="[0, 1]"):

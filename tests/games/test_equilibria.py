@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import xarray as xr
-from games.support import rows, sir
 from scipy.optimize import brentq
 
 import epidsl
+from games.support import rows, sir
 
 BASIC = sir("choose p { vaccinate: -C; abstain: -prob(S -> I) }")
 RABIES = epidsl.load("rabies_game")

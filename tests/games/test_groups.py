@@ -96,4 +96,4 @@ def test_seniors_vaccinate_where_the_planner_would_pick_children():
     force = 1 / (11 * 73 / 74 * (1 - 0.5 / 1.5) - 1 + 73 / 74 * 0.5 / 1.5)
     assert found.force.sel(age="senior") == pytest.approx(force)
     assert best.v.sel(age="child") > 1 > best.v.sel(age="senior")
-    assert best.R0 == pytest.approx(1)
+    assert pytest.approx(1) == best.R0

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from games.support import sir
 from scipy.optimize import brentq
 
 import epidsl
+from games.support import sir
 
 CHOICE = "choose p { vaccinate: -C; abstain: -prob(S -> I) }\n"
 KINKED = sir(CHOICE + "welfare -C * p - infection / mu")

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from games.support import rows
-from papers import _rabies_closed_form as closed_form
 
 import epidsl
+from games.support import rows
+from papers import _rabies_closed_form as closed_form
 
 DOGS, RABIES, ROTAVIRUS, MONKEYPOX, VACCINATION = map(
     epidsl.load, ("rabies_dog_human", "rabies_game", "rotavirus", "monkeypox", "vaccination_game")

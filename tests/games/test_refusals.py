@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from games.support import sir
 
 import epidsl
 from epidsl.errors import NotApplicableError
+from games.support import sir
 
 RABIES = epidsl.load("rabies_game")
 GAME_LINE = 16

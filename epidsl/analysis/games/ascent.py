@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from epidsl.analysis.games.landscape import Landscape, Mask, Rows
+from epidsl.analysis.games.landscape import Landscape
 from epidsl.analysis.games.planner import Planner
+from epidsl.analysis.games.rows import Mask, Rows, taken
 from epidsl.ir.expressions import Array
 
 SEEPAGES = 10.0 ** np.arange(-6, -19, -2)
@@ -36,7 +37,7 @@ class Climbers:
     arrived: Mask
 
     def __getitem__(self, rows: Any) -> Climbers:
-        return Climbers(*(np.array(array[rows]) for array in vars(self).values()))
+        return Climbers(*taken(vars(self).values(), rows))
 
     def put(self, rows: Any, other: Climbers) -> None:
         for array, new in zip(vars(self).values(), vars(other).values(), strict=True):

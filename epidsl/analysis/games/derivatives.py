@@ -12,9 +12,9 @@ import numpy as np
 from epidsl.analysis.games.ascent import SEEPAGES
 from epidsl.analysis.games.equilibria import optional_welfare, payoff_dims, payoff_name
 from epidsl.analysis.games.game import Game, game_of
-from epidsl.analysis.games.landscape import Rows
 from epidsl.analysis.games.readings import shown_strategies
 from epidsl.analysis.games.roots import INDIFFERENT
+from epidsl.analysis.games.rows import Rows
 from epidsl.analysis.games.search import find_equilibria
 from epidsl.analysis.games.summit import find_optima
 from epidsl.analysis.implicit import Implicit, Located

@@ -25,7 +25,7 @@ STEPS = 20_000
 """What a search costs, in evaluations of the rates: each step solves a linear system."""
 
 _MOST_UNKNOWNS = 1500
-_BLOCK_NUMBERS = 2e7
+_BLOCK_NUMBERS = 6e7
 
 
 def game_of(study: Study, choose: Sequence[str] | str | None) -> Game:

@@ -10,9 +10,9 @@ import itertools
 
 import numpy as np
 
-from epidsl.analysis.games.landscape import Mask, Rows
 from epidsl.analysis.games.newton import JointSystem
 from epidsl.analysis.games.roots import Roots, Solver, without_repeats
+from epidsl.analysis.games.rows import Mask, Rows, ranks
 from epidsl.ir.expressions import Array
 
 _EVERY_FACE_WORK = 3**7 * 40**2
@@ -53,8 +53,7 @@ def explore(solver: Solver, members: Rows, seed: int = 0) -> Roots:
     known = without_repeats(Roots.joined(found))
     new = np.ones(len(known), bool)
     for _ in range(_ROUNDS):
-        rank = np.arange(len(known)) - np.searchsorted(known.member, known.member)
-        is_regular = ~known.is_singular & (rank < _MOST_EXPLORED)
+        is_regular = ~known.is_singular & (ranks(known.member) < _MOST_EXPLORED)
         each, points = _neighbours(known[is_regular], new[is_regular])
         if not len(each):
             break

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
-from typing import TypeAlias
+from collections.abc import Iterable, Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epidsl.analysis.games.epidemic import Epidemic
+from epidsl.analysis.games.rows import Mask, Rows, distinct
 from epidsl.analysis.steady.stability import exponents, leading, spectra
 from epidsl.analysis.study import Study
 from epidsl.backend import Values, select_members
@@ -18,9 +17,6 @@ from epidsl.errors import EpiError, NotApplicableError
 from epidsl.ir.expressions import Array
 from epidsl.ir.node import Node
 from epidsl.ir.problems import Function, Iteration
-
-Rows: TypeAlias = NDArray[np.intp]
-Mask: TypeAlias = NDArray[np.bool_]
 
 _CHUNK_NUMBERS = 4_000_000
 _TRACE = 1e-7  # of infection, with which a disease-free guess can leave that state
@@ -51,9 +47,7 @@ class Landscape:
     def __init__(self, study: Study, epidemic: Epidemic, values: Values, members: int) -> None:
         self.study, self.epidemic, self.members = study, epidemic, members
         self.space, self.problem, self.values = epidemic.space, epidemic.problem, dict(values)
-        varied = [x for x in epidemic.inputs if x in values and values[x].ndim > x.ndim]
-        table = [np.zeros((members, 1)), *(values[x].reshape(members, -1) for x in varied)]
-        self.examples, self.kinds = distinct(np.nan_to_num(np.hstack(table), nan=-math.pi))
+        self.examples, self.kinds = self.alike(self.varied(epidemic.inputs))
         self.failures: dict[int, EpiError] = {}
         ordinary = 0.2 + 0.2 * np.modf(np.arange(1, self.space.size + 1) * math.sqrt(2))[0]
         points = np.tile(ordinary, (len(self.examples), 1))
@@ -65,6 +59,14 @@ class Landscape:
         self.values[self.problem.held] = held[0] if len(held) == 1 else held[self.kinds]
         self._check_ranges()
         self.hints = self._first_hints(ordinary)
+
+    def varied(self, inputs: Iterable[Node]) -> tuple[Node, ...]:
+        """Those of the inputs that differ between members."""
+        return tuple(x for x in inputs if x in self.values and self.values[x].ndim > x.ndim)
+
+    def alike(self, inputs: Iterable[Node]) -> tuple[Rows, Rows]:
+        """`distinct` for the members, by their values of these inputs."""
+        return distinct(np.zeros(self.members), *(self.values[x] for x in inputs))
 
     def evaluate(
         self, problem: Function | Iteration, members: Rows, given: Mapping[Node, Array]
@@ -259,14 +261,3 @@ def padded(states: Array, count: int) -> Array:
         if missing
         else states
     )
-
-
-def distinct(table: NDArray[np.generic]) -> tuple[Rows, Rows]:
-    """One row of each value, and for every row the number of its value among those."""
-    order = np.lexsort(table.T[::-1])
-    ranked = table[order]
-    is_new = np.ones(len(table), bool)
-    is_new[1:] = (ranked[1:] != ranked[:-1]).any(axis=1)
-    numbers = np.empty(len(table), np.intp)
-    numbers[order] = np.cumsum(is_new) - 1
-    return order[is_new], numbers

@@ -7,15 +7,16 @@ settles the patch, it becomes a box of the next round.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from epidsl.analysis.games.landscape import Mask, Rows, distinct
 from epidsl.analysis.games.roots import INDIFFERENT, Roots, Solver
+from epidsl.analysis.games.rows import Mask, Rows, distinct, ranks
+from epidsl.analysis.games.survey import Boxes, Survey
 from epidsl.ir.expressions import Array
 
 MOST_STRATEGIES = 3
@@ -42,33 +43,10 @@ UTMOST = Effort((37, 13, 5), (18, 30, 24), 48)
 
 
 @dataclass(frozen=True, eq=False)
-class _Boxes:
-    """Cubes of one `width` in the coordinates `axes`, each from its `corner`."""
-
-    member: Rows
-    corner: Array
-    axes: Rows
-    hints: Array
-    width: float
-
-    def taken(self, rows: Any) -> _Boxes:
-        return _Boxes(
-            self.member[rows], self.corner[rows], self.axes[rows], self.hints[rows], self.width
-        )
-
-    @property
-    def directions(self) -> Array:
-        return np.eye(self.corner.shape[1])[self.axes]
-
-    def points(self, offsets: Array) -> Array:
-        return np.minimum(self.corner[:, None] + self.width * (offsets @ self.directions), 1.0)
-
-
-@dataclass(frozen=True, eq=False)
 class _Patches:
     """Boxes with their own points' states and gains. `misfit` is how far each point is from a root."""
 
-    boxes: _Boxes
+    boxes: Boxes
     states: Array
     misfit: Array
     is_plain: Mask
@@ -77,12 +55,14 @@ class _Patches:
 
 def subdivide(solver: Solver, members: Rows, effort: Effort) -> tuple[Roots, Roots]:
     """The roots; and the points at which a gain changes sign by a jump, as unconverged roots."""
-    landscape, found, jumps = solver.landscape, [], []
+    found, jumps = [], []
     for dimension in range(solver.size + 1):
         corners, axes = _faces(solver.size, dimension)
-        each = np.repeat(members, len(corners))
-        tiled = (np.tile(x, (len(members), 1)) for x in (corners, axes))
-        boxes = _Boxes(each, *tiled, landscape.hints[landscape.kinds[each]], 1.0)  # type: ignore[call-arg]
+        each, face = (
+            np.repeat(members, len(corners)),
+            np.tile(np.arange(len(corners)), len(members)),
+        )
+        boxes = Boxes(each, corners.take(face, 0), axes.take(face, 0), face, None, 1.0)
         if not dimension:
             found.append(_corners(solver, boxes))
             continue
@@ -92,7 +72,7 @@ def subdivide(solver: Solver, members: Rows, effort: Effort) -> tuple[Roots, Roo
             roots, is_open = _settle(solver, patches)
             found.append(roots[roots.is_equilibrium])
             rows = _most_promising(patches, is_open, effort.most_boxes * dimension)
-            boxes, count = patches.boxes.taken(rows), 4 if dimension == 1 else 2
+            boxes, count = _next_boxes(solver, patches, rows), 4 if dimension == 1 else 2
             if not rows.size:
                 break
         rows = rows[np.isfinite(patches.misfit[rows]).all(axis=1)]
@@ -117,82 +97,44 @@ def grid(side: int, dimension: int) -> Rows:
     return np.indices((side,) * dimension).reshape(dimension, side**dimension).T
 
 
-def _survey(
-    solver: Solver, boxes: _Boxes, offsets: Array
-) -> tuple[Rows, Rows, Array, Array, Array]:
-    """One sheet for each box and each of its stable states, counted from the least infected.
-
-    For each sheet: its box, the number of its states, and the gains and their sizes at its points.
-    """
-    landscape, length = solver.landscape, len(offsets)
-    kinds = landscape.kinds[boxes.member]
-    firsts, shared = distinct(np.column_stack([kinds, boxes.axes, boxes.corner]))
-    examples = boxes.taken(firsts)
-    points = examples.points(offsets)
-    states = landscape.stable_states(
-        np.repeat(examples.member, length),
-        points.reshape(-1, solver.size),
-        np.repeat(examples.hints, length, axis=0),
-    )
-    states = states.reshape(len(firsts), length, *states.shape[1:])
-    counts = np.isfinite(states).all(axis=3).sum(axis=2)
-    is_usual = (counts == 1).all(axis=1)[shared]
-    solver.settles[boxes.member[is_usual]] = True
-    solver.note(boxes.member[~is_usual], points[shared[~is_usual]], counts[shared[~is_usual]])
-    layers = states.shape[2]
-    highest = np.clip(counts[..., None] - 1, 0, np.arange(layers))
-    states = np.take_along_axis(states, highest[..., None], 2).swapaxes(1, 2)
-    states = states.reshape(len(firsts) * layers, length, states.shape[3])
-    box, layer = np.nonzero(np.arange(layers) < counts.max(axis=1)[shared, None])
-    sheet = shared[box] * layers + layer
-    gain, size = solver.gains(
-        np.repeat(boxes.member[box], length),
-        points[shared[box]].reshape(-1, solver.size),
-        states[sheet].reshape(len(box) * length, states.shape[2]),
-    )
-    shape = (len(box), length, solver.size)
-    return box, sheet, states, gain.reshape(shape), size.reshape(shape)
-
-
-def _corners(solver: Solver, boxes: _Boxes) -> Roots:
-    box, sheet, states, gain, size = _survey(solver, boxes, np.zeros((1, 0)))
-    points = boxes.corner[box]
-    holds = (np.where(points < 0.5, gain[:, 0], -gain[:, 0]) <= 1e-6 * size[:, 0]).all(axis=1)
-    held = np.zeros(points[holds].shape, bool)
-    roots = solver.solve(boxes.member[box[holds]], points[holds], states[sheet[holds], 0], held)
+def _corners(solver: Solver, boxes: Boxes) -> Roots:
+    survey = Survey(solver, boxes, np.zeros((1, 0)))
+    points, each = boxes.corner[survey.box], np.arange(len(survey.box))
+    gain, size = (x[survey.line.T, 0] for x in (survey.gain, survey.size))
+    rows = each[(np.where(points < 0.5, gain, -gain) <= 1e-6 * size).all(axis=1)]
+    held = np.zeros(points[rows].shape, bool)
+    states = survey.states[survey.sheet[rows], 0]
+    roots = solver.solve(boxes.member[survey.box[rows]], points[rows], states, held)
     return roots[roots.is_equilibrium]
 
 
-def _suspects(solver: Solver, boxes: _Boxes, count: int) -> _Patches:
+def _suspects(solver: Solver, boxes: Boxes, count: int) -> _Patches:
     dimension, side = boxes.axes.shape[1], 2 * count + 1
-    box, sheet, states, gain, size = _survey(solver, boxes, grid(side, dimension) / (side - 1))
-    firsts = grid(count, dimension)
+    survey = Survey(solver, boxes, grid(side, dimension) / (side - 1))
+    box, firsts = survey.box, grid(count, dimension)
     inner = (2 * firsts + grid(3, dimension)[:, None]) @ side ** np.arange(dimension)[::-1]
-    is_free = boxes.directions.any(axis=1)[box].T
-    at_top = boxes.corner[box].T > 0.5
-    # From here on the axes are the points of a patch, the strategies and the patches.
-    gains = np.ascontiguousarray(gain.transpose(1, 2, 0))[inner].swapaxes(1, 2)
-    noise = INDIFFERENT * np.fmax.reduce(size, axis=1).T[:, None]
-    least, most = _bounds(gains, dimension)
-    can_fall, can_rise = ~(least > noise), ~(most < -noise)
-    fits = np.where(
-        is_free[:, None], can_fall & can_rise, np.where(at_top[:, None], can_rise, can_fall)
-    )
-    patch, row = np.nonzero(fits.all(axis=0))
-    own_axes = boxes.axes[box[row]].T
-    gains = gains[:, own_axes, patch, row]
-    at = inner[:, patch]
-    noises = INDIFFERENT * size[row, at[:, None], own_axes]
+    least, most = _bounds(np.ascontiguousarray(survey.gain.T)[inner], dimension)
+    noise = INDIFFERENT * np.fmax.reduce(survey.size, axis=1)
+    can_fall, can_rise = ~(least > noise).T, ~(most < -noise).T
+    # A strategy must be pushed against the end at which it is, or else be indifferent.
+    allowed = np.stack([can_fall, can_rise, can_fall & can_rise])
+    places = np.where(boxes.free, 2, boxes.corner > 0.5)[box].T
+    row, patch = np.nonzero(allowed[places, survey.line].all(axis=0))
+    # From here on the axes are the points of a patch, its free strategies and the patches.
+    at = survey.line[boxes.axes[box[row]].T, row] * side**dimension + inner[:, None, patch]
+    gains, noises = survey.gain.take(at), INDIFFERENT * survey.size.take(at)
     is_flat = (np.abs(gains) <= noises).all(axis=(0, 1))
     is_possible, is_plain, misfit = _judged(gains, noises)
     kept = (is_possible | is_flat) & np.isfinite(misfit).any(axis=0)
     kept &= ~np.isin(boxes.member[box[row]], list(solver.landscape.failures))
     patch, row = patch[kept], row[kept]
     parents, width = boxes.taken(box[row]), boxes.width / count
-    corner = parents.corner + width * np.einsum("pd,pdn->pn", firsts[patch], parents.directions)
-    own_states = states[sheet[row, None], inner[:, patch].T]
-    hints = solver.landscape.extremes(own_states)
-    found = _Boxes(parents.member, corner, parents.axes, hints, width)
+    corner = parents.corner.copy()
+    corner[np.arange(len(row))[:, None], parents.axes] += width * firsts[patch]
+    own_states = survey.states[survey.sheet[row, None], inner[:, patch].T]
+    found = Boxes(
+        parents.member, corner, parents.axes, parents.site * len(firsts) + patch, None, width
+    )
     return _Patches(found, own_states, misfit[:, kept].T, is_plain[kept], is_flat[kept])
 
 
@@ -222,7 +164,7 @@ def _judged(gains: Array, noise: Array) -> tuple[Mask, Mask, Array]:
     with np.errstate(all="ignore"):
         slopes, scaled = slopes / lengths[..., None], gains / lengths.T
         is_regular = np.abs(np.linalg.det(np.nan_to_num(slopes))) > 1e-9
-        is_regular &= (lengths.T > noise.max(axis=0)).all(axis=0)
+        is_regular &= (noise.max(axis=0) < lengths.T).all(axis=0)
         inverse = np.linalg.inv(np.where(is_regular[:, None, None], slopes, np.eye(dimension)))
         steps = np.einsum("mag,pgm->pam", inverse, np.where(is_regular, scaled, gains))
     least, most = _bounds(steps, dimension)
@@ -243,7 +185,7 @@ def _settle(solver: Solver, patches: _Patches) -> tuple[Roots, Mask]:
     """The roots that Newton's method finds, and the patches that still may hold another."""
     boxes, each = patches.boxes, np.arange(len(patches.is_flat))
     dimension, landscape = boxes.axes.shape[1], solver.landscape
-    points, free = boxes.points(grid(3, dimension) / 2), boxes.directions.any(axis=1)
+    offsets, free = grid(3, dimension) / 2, boxes.free
     # Beside the kink at elimination only the side with infection has slopes that lead anywhere.
     infection = np.nan_to_num(landscape.infection(patches.states), nan=-np.inf)
     is_faint = infection < 1e-6 * infection.max(axis=1, keepdims=True, initial=0)
@@ -251,9 +193,10 @@ def _settle(solver: Solver, patches: _Patches) -> tuple[Roots, Mask]:
     flat = np.flatnonzero(patches.is_flat)
     best[flat] = 0
     rows, at = np.concatenate([each, flat]), np.concatenate([best, np.full(len(flat), -1)])
-    roots = solver.solve(boxes.member[rows], points[rows, at], patches.states[rows, at], free[rows])
+    starts = boxes.taken(rows).points(offsets[at, None])[:, 0]
+    roots = solver.solve(boxes.member[rows], starts, patches.states[rows, at], free[rows])
     own = roots[: len(each)]
-    distance = np.abs(own.point - points[:, points.shape[1] // 2]).max(axis=1) / boxes.width
+    distance = np.abs(own.point - boxes.corner - free * boxes.width / 2).max(axis=1) / boxes.width
     is_found = own.converged & own.stable
     reach = 0.501 if dimension == 1 else 1.0
     is_settled = patches.is_flat | (is_found & patches.is_plain & (distance <= reach))
@@ -263,25 +206,27 @@ def _settle(solver: Solver, patches: _Patches) -> tuple[Roots, Mask]:
 
 
 def _most_promising(patches: _Patches, is_open: Mask, most: int) -> Rows:
-    """The open patches, once each, and no more than `most` for a member."""
+    """The open patches, but no more than `most` for a member."""
     boxes, rows = patches.boxes, np.flatnonzero(is_open)
     rows = rows[np.lexsort((patches.misfit[rows].min(axis=1), boxes.member[rows]))]
-    members = boxes.member[rows]
-    rows = rows[np.arange(len(rows)) - np.searchsorted(members, members) < most]
-    firsts, same = distinct(
-        np.column_stack([boxes.member[rows], boxes.axes[rows], boxes.corner[rows]])
-    )
-    # Two sheets may share a patch, which then needs a hint from each.
+    return rows[ranks(boxes.member[rows]) < most]
+
+
+def _next_boxes(solver: Solver, patches: _Patches, rows: Rows) -> Boxes:
+    """Two sheets may share a patch, which then becomes one box with a hint from each."""
+    boxes, hints = patches.boxes.taken(rows), solver.landscape.extremes(patches.states[rows])
+    firsts, same = distinct(boxes.member, boxes.site)
     repeats = np.setdiff1d(np.arange(len(rows)), firsts)
-    boxes.hints[rows[firsts[same[repeats]]], 1] = boxes.hints[rows[repeats], 1]
-    return rows[firsts]
+    hints[firsts[same[repeats]]] = solver.landscape.extremes(
+        np.concatenate([hints[firsts[same[repeats]]], hints[repeats]], axis=1)
+    )
+    return dataclasses.replace(boxes, site=distinct(boxes.site)[1], hints=hints).taken(firsts)
 
 
 def _best_points(solver: Solver, patches: _Patches, rows: Rows) -> Roots:
     boxes = patches.boxes.taken(rows)
-    points = boxes.points(grid(3, boxes.axes.shape[1]) / 2)
     best = np.argmin(patches.misfit[rows], axis=1)
-    chosen = points[np.arange(len(rows)), best]
+    chosen = boxes.points(grid(3, boxes.axes.shape[1])[best, None] / 2)[:, 0]
     return solver.solve(
         boxes.member, chosen, patches.states[rows, best], np.zeros(chosen.shape, bool)
     )

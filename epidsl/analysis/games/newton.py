@@ -16,7 +16,7 @@ from epidsl.analysis.games.payoffs import Payoffs
 from epidsl.ir import graph
 from epidsl.ir.derivatives import jacobian
 from epidsl.ir.graph import apply, is_nan, largest, maximum, minimum, smallest, where
-from epidsl.ir.node import Node
+from epidsl.ir.node import Node, inputs_of
 from epidsl.ir.problems import Function, Iteration
 
 _SMALL = 1e-13
@@ -57,6 +57,15 @@ class JointSystem:
             epidemic.space.point: self.point,
         }
         return graph.substitute(nodes, parts)
+
+    @cached_property
+    def inputs_by_choice(self) -> list[tuple[list[Node], list[int]]]:
+        """What the gains of each `choose` read, and its coordinates."""
+        found = []
+        for play in self.epidemic.space.plays:
+            at = list(range(play.strategies[0].span.start, play.strategies[-1].span.stop))
+            found.append((inputs_of(graph.take(x, at) for x in self.survey.outputs), at))
+        return found
 
     @cached_property
     def slopes(self) -> Node:

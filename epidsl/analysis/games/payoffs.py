@@ -23,7 +23,7 @@ from epidsl.ir.vectorize import vectorize
 _INSIDE = 1e-14  # a payoff such as log(own(x)) has no value at the very end of its range
 _AT_END = 1e-10
 _TRANSPARENT = frozenset(
-    "add sub neg mul matmul sum where reshape broadcast transpose concat take item".split()
+    ["add", "sub", "neg", "mul", "matmul", "sum", "where", "reshape", "broadcast", "transpose", "concat", "take", "item"]
 )
 
 

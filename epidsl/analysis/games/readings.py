@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from epidsl.analysis.games.game import Game
-from epidsl.analysis.games.landscape import Rows
+from epidsl.analysis.games.rows import Rows, distinct
 from epidsl.analysis.reproduction import reproduction_numbers
 from epidsl.analysis.steady.readings import whole_states
 from epidsl.analysis.study import Study
@@ -111,7 +111,13 @@ class Readings:
         numbers = np.full(len(self.members), np.nan)
         try:
             if len(numbers):
-                numbers[:] = reproduction_numbers(study, self._epidemic_values(settings))[0]
+                values = self._epidemic_values(settings)
+                varied = (x for node, x in values.items() if x.ndim > node.ndim)
+                rows, same = distinct(
+                    np.zeros(len(numbers)),
+                    *(np.broadcast_to(x, (len(numbers), *x.shape[1:])) for x in varied),
+                )
+                numbers = reproduction_numbers(study, select_members(values, rows))[0][same]
         except NotApplicableError:
             return {}
         fields = {study.own("R0"): self.field(numbers, long_name="reproduction number")}

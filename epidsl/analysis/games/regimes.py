@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from epidsl.analysis.games.landscape import distinct
+from epidsl.analysis.games.rows import distinct
 from epidsl.analysis.games.search import Equilibria
 from epidsl.analysis.games.space import Space
 from epidsl.ir.expressions import Array
@@ -27,7 +27,7 @@ def regimes(
         marks[at_end & (levels == level)] = code
     table = np.zeros((members, found.rank.max(initial=0) + 1, space.size + 1), int)
     table[found.roots.member, found.rank] = np.column_stack([marks, found.is_indifferent])
-    examples, numbers = distinct(table.reshape(members, -1))
+    examples, numbers = distinct(table)
     names = [space.label(at).replace('"', "") for at in range(space.size)]
     texts = np.array([_pattern(names, table[member]) for member in examples], object)[numbers]
     texts[list(found.failures)] = "failed"

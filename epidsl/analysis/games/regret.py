@@ -7,8 +7,9 @@ import dataclasses
 import numpy as np
 
 from epidsl.analysis.games.game import Game
-from epidsl.analysis.games.landscape import Landscape, Mask, Rows
+from epidsl.analysis.games.landscape import Landscape
 from epidsl.analysis.games.roots import Roots
+from epidsl.analysis.games.rows import Mask, Rows, distinct
 from epidsl.ir.expressions import Array
 
 TOLERANCE = 1e-6
@@ -26,7 +27,8 @@ def checked(game: Game, landscape: Landscape, roots: Roots) -> tuple[Roots, Mask
     found again by following the flow, and each continuous strategy's whole range is tried.
     """
     members = roots.member
-    states = landscape.follow(members, roots.point, roots.state[:, None])[:, 0]
+    rows, same = distinct(landscape.kinds[members], roots.point, roots.state)
+    states = landscape.follow(members[rows], roots.point[rows], roots.state[rows, None])[same, 0]
     states = np.where(np.isnan(states), roots.state, states)
     given = {game.space.point: roots.point, game.problem.unknown: states}
     regret, current, _ = landscape.evaluate(

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from epidsl.analysis.failures import located, not_finite
-from epidsl.analysis.games.landscape import Landscape, Mask, Rows, same_states
+from epidsl.analysis.games.landscape import Landscape, same_states
 from epidsl.analysis.games.newton import JointSystem
+from epidsl.analysis.games.rows import Mask, Rows, distinct, taken
 from epidsl.backend import select_members
 from epidsl.errors import SolverError
 from epidsl.ir.expressions import Array, Place
@@ -20,6 +23,9 @@ from epidsl.ir.node import Node
 
 INDIFFERENT = 1e-12
 """A gain counts as 0 within this share of the payoffs that cancel in it."""
+
+Cohorts: TypeAlias = tuple[list[int], Rows]
+"""Some coordinates, and for each member a number that those with the same gains in them share."""
 
 _SINGULAR = 1e-9
 _CHUNK_NUMBERS = 4_000_000
@@ -53,15 +59,20 @@ class Roots:
         return len(self.member)
 
     def __getitem__(self, rows: Any) -> Roots:
-        return Roots(*(array[rows] for array in vars(self).values()))
+        return Roots(*taken(self._arrays, rows))
 
     @staticmethod
     def joined(parts: Sequence[Roots]) -> Roots:
-        return Roots(
-            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
-        )
+        parts = [part for part in parts if len(part)] or parts[:1]
+        if len(parts) == 1:
+            return parts[0]
+        return Roots(*map(np.concatenate, zip(*(part._arrays for part in parts), strict=True)))
 
     @property
+    def _arrays(self) -> list[Any]:
+        return [getattr(self, field.name) for field in dataclasses.fields(self)]
+
+    @cached_property
     def loose(self) -> Mask:
         """The coordinates that matter and that nothing holds at an end."""
         return (self.free | (np.abs(self.gain) <= INDIFFERENT * self.size)) & (self.reach > 0)
@@ -97,19 +108,35 @@ class Solver:
         self.settles = np.zeros(landscape.members, bool)
         self.bistable = np.zeros(landscape.members, bool)
 
-    def gains(self, members: Rows, points: Array, states: Array) -> tuple[Array, Array]:
+    @cached_property
+    def cohorts(self) -> list[Cohorts]:
+        landscape, groups = self.landscape, defaultdict(list)
+        for inputs, coordinates in self.system.inputs_by_choice:
+            groups[frozenset(landscape.varied(inputs))] += coordinates
+        return [(coordinates, landscape.alike(read)[1]) for read, coordinates in groups.items()]
+
+    def gains(
+        self, members: Rows, points: Array, states: Array, standing_for: Cohorts | None = None
+    ) -> tuple[Array, Array]:
         """The gains and their sizes; NaN where the state is. A member fails if one is not finite."""
         landscape = self.landscape
         given = {landscape.space.point: points, landscape.problem.unknown: states}
         gain, size = landscape.evaluate(self.system.survey, members, given)
         if all(np.isfinite(x).all() for x in (gain, size, states)):
             return gain, size
-        absent = np.isnan(states).any(axis=1)
-        payoffs = [(x.value, x.place) for x in self.system.payoffs.named]
-        spoilt = ~absent & ~(np.isfinite(gain) & np.isfinite(size)).all(axis=1)
-        blame(landscape, "payoff", payoffs, members[spoilt], points[spoilt], states[spoilt])
-        gain[absent | spoilt] = size[absent | spoilt] = np.nan
-        return gain, size
+        coordinates, cohorts = standing_for or (slice(None), np.arange(landscape.members))
+        absent, is_finite = np.isnan(states).any(axis=1), np.isfinite(gain) & np.isfinite(size)
+        spoilt = np.flatnonzero(~absent & ~is_finite[:, coordinates].all(axis=1))
+        example = np.full(landscape.members, -1)
+        example[cohorts[members[spoilt[::-1]]]] = spoilt[::-1]
+        failed = np.flatnonzero(example[cohorts] >= 0)
+        rows, payoffs = (
+            example[cohorts[failed]],
+            [(x.value, x.place) for x in self.system.payoffs.named],
+        )
+        blame(landscape, "payoff", payoffs, failed, points[rows], states[rows])
+        unknown = absent[:, None] | ~is_finite
+        return np.where(unknown, np.nan, gain), np.where(unknown, np.nan, size)
 
     def note(self, members: Rows, points: Array, counts: Rows) -> None:
         """Keep what a survey saw. `counts` of stable states has the axes rows and points."""
@@ -139,11 +166,14 @@ class Solver:
             members, point, state, level, reach, scale, gain, size, slopes, free,
             converged, stable, regularity, members % len(system.payoffs.modes), np.zeros(len(members)),
         )  # fmt: skip
-        growth = landscape.growth(members[converged], dynamics[converged], period[converged])
+        rows = np.flatnonzero(converged)
+        firsts, same = distinct(landscape.kinds[members[rows]], found[rows])
+        rows = rows[firsts]
+        growth = landscape.growth(members[rows], dynamics[rows], period[rows])
         # At the very threshold of elimination, rounding decides the sign.
-        pace = np.abs(np.einsum("mii->mi", dynamics[converged])).min(axis=1, initial=np.inf)
-        stable[converged] = growth <= 1e-9 * pace
-        regularity[stable] = _regularity(roots[stable])
+        pace = np.abs(np.einsum("mii->mi", dynamics[rows])).min(axis=1, initial=np.inf)
+        stable[converged] = (growth <= 1e-9 * pace)[same]
+        regularity[:] = _regularity(roots)
         return roots
 
 
@@ -153,7 +183,7 @@ def _regularity(roots: Roots) -> Array:
     lengths = np.abs(slopes).sum(axis=2) + 1e-3 * roots.size
     slopes = slopes / np.where(lengths > 0, lengths, 1.0)[..., None]
     least = np.where(loose, np.abs(np.einsum("mii->mi", slopes)), 1.0).min(axis=1)
-    several = loose.sum(axis=1) > 1
+    several = (loose.sum(axis=1) > 1) & roots.stable
     matrices = slopes[several] + np.eye(loose.shape[1]) * ~loose[several, None, :]
     least[several] = np.linalg.svd(np.nan_to_num(matrices), compute_uv=False)[:, -1]
     return least
@@ -171,8 +201,11 @@ def without_repeats(roots: Roots, by_level: bool = False) -> Roots:
         lead = waiting[leads][np.cumsum(leads) - 1]
         is_kept[waiting[leads]] = True
         near = np.abs(where[waiting] - where[lead]) <= np.maximum(blurs[waiting], blurs[lead])
-        repeats = near.all(axis=1)
-        repeats &= same_states(roots.state[waiting], roots.state[lead], 1e3 * roots.scale[lead])
+        repeats = near.all(axis=1) & ~leads
+        one, other = waiting[repeats], lead[repeats]
+        repeats[repeats] = same_states(
+            roots.state[one], roots.state[other], 1e3 * roots.scale[other]
+        )
         waiting = waiting[~(repeats | leads)]
     return roots[is_kept]
 
@@ -184,7 +217,10 @@ def unbalanced(solver: Solver, roots: Roots) -> Mask:
     """
     members = solver.landscape.members
     signs = np.linalg.slogdet(-roots.drift()).sign
-    doubtful = roots.is_singular | (roots.loose & ~roots.free).any(axis=1)
+    # Two that are about to meet, at a fold or on a face, may have been taken for one.
+    at_edge = np.minimum(roots.point, 1 - roots.point) < 1e-6
+    is_weak = np.abs(roots.gain) <= 1e-6 * roots.size
+    doubtful = (roots.regularity < 1e-5) | (at_edge & is_weak).any(axis=1)
     exempt = np.bincount(roots.member, doubtful, members) > 0
     exempt |= solver.bistable | np.isfinite(solver.unsettled[:, 0])
     is_empty = np.bincount(roots.member, minlength=members) == 0

@@ -11,9 +11,10 @@ import numpy as np
 
 from epidsl.analysis.games import groups, lattice
 from epidsl.analysis.games.game import STEPS, Game
-from epidsl.analysis.games.landscape import CYCLES, Landscape, Mask, Rows
+from epidsl.analysis.games.landscape import CYCLES, Landscape
 from epidsl.analysis.games.regret import checked
 from epidsl.analysis.games.roots import Roots, Solver, accepted, unbalanced, without_repeats
+from epidsl.analysis.games.rows import Mask, Rows, ranks
 from epidsl.analysis.study import Study
 from epidsl.backend import Values, member_count, select_members
 from epidsl.errors import EpiError, NotApplicableError, SolverError
@@ -37,8 +38,7 @@ class Equilibria:
 
     @property
     def rank(self) -> Rows:
-        members = self.roots.member
-        return np.arange(len(members)) - np.searchsorted(members, members)
+        return ranks(self.roots.member)
 
     @property
     def is_indifferent(self) -> Mask:
@@ -192,7 +192,7 @@ class _Block:
 
     def _with_stretches(self, roots: Roots) -> tuple[Roots, Array]:
         """Join neighbours between which all is indifferent, as a root halfway shows."""
-        singular, landscape = roots.is_singular, self.landscape
+        singular = roots.is_singular
         pairs = np.flatnonzero((np.diff(roots.member) == 0) & (singular[1:] | singular[:-1]))
         joins = np.zeros(len(roots), bool)
         if pairs.size:

@@ -9,9 +9,10 @@ import numpy as np
 
 from epidsl.analysis.games.ascent import Ascent, Climbers
 from epidsl.analysis.games.game import STEPS, Game
-from epidsl.analysis.games.landscape import CYCLES, Landscape, Mask, Rows
+from epidsl.analysis.games.landscape import CYCLES, Landscape
 from epidsl.analysis.games.lattice import grid
 from epidsl.analysis.games.roots import blame
+from epidsl.analysis.games.rows import Mask, Rows
 from epidsl.analysis.study import Study
 from epidsl.backend import Values, member_count, select_members
 from epidsl.errors import EpiError, NotApplicableError

@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.integrate import BDF, DOP853, LSODA, odeint
+from scipy.integrate import BDF, RK45, LSODA, odeint
 
 from epidsl.ir.expressions import Array
 from epidsl.ir.problems import TROUGH
@@ -69,8 +69,8 @@ class Stretch:
                 return "end"
             # Each attempt takes over where the one before it stalled.
             for method, strict in (
-                (LSODA if small else DOP853, True),
-                (DOP853, False),
+                (LSODA if small else RK45, True),
+                (RK45, False),
                 (BDF, False),
             ):
                 if (reached := self._in_steps(method, strict)) != "stall":
@@ -121,7 +121,7 @@ class Stretch:
                 return reached
             if count % 20:
                 continue
-            if isinstance(solver, DOP853) and self._is_stiff(solver.step_size):
+            if isinstance(solver, RK45) and self._is_stiff(solver.step_size):
                 solver = self._solver(BDF, strict)
             elif self.state[absent].any() and self.time > begun + 1e-3 * (self.end - begun):
                 absent &= self.state == 0
@@ -129,7 +129,7 @@ class Stretch:
         return "stall"
 
     def _solver(self, method: Any, strict: bool) -> Any:
-        rtol = max(self.rtol * (1 if method is DOP853 else _MULTISTEP_MARGIN), 3e-14)
+        rtol = max(self.rtol * (1 if method is RK45 else _MULTISTEP_MARGIN), 3e-14)
         atol = rtol * (self._floors() if strict else self.floor)
         options = {"jac": self.jacobian} if method is BDF else {}
         return method(self.slope, self.time, self.state, self.end, rtol=rtol, atol=atol, **options)
@@ -164,4 +164,4 @@ class Stretch:
             nudge = 1e-7 * scale * direction / np.abs(direction).max()
             direction = (self.slope(self.time, self.state + nudge) - here) / (1e-7 * scale)
             radius = np.abs(direction).max()
-        return bool(radius * step > 3)
+        return bool(radius * step > 2)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epidsl.ir import graph
-from epidsl.ir.chains import _per_head as per_head
+from epidsl.ir.chains import per_head
 from epidsl.ir.derivatives import jvp
 from epidsl.ir.expressions import Expr, Final, Integral, Moved, Own, Ref, walk
 from epidsl.ir.frames import Frame

@@ -30,6 +30,7 @@ def draw(folder: Path) -> None:
         axes.plot(values, swept.r0()["R0"], color="#0072B2", label="$R_0$")
         axes.plot(values, critical, "--", color="#D55E00", label="$R_c$")
         axes.set(xlabel=text, xlim=values[[0, -1]], ylim=(0.7, 1.3))
+        axes.locator_params(axis="x", nbins=4)
         axes.spines[["top", "right"]].set_visible(False)
     panels[0].set_ylabel("reproduction number")
     panels[0].legend(frameon=False)

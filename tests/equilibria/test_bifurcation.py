@@ -57,8 +57,19 @@ def test_direction_does_not_depend_on_which_way_the_parameter_acts(textbook):
 
 def test_hopf_bifurcation(textbook):
     result = textbook("predation").bifurcation("K", 0.1, 6)
-    assert [row[:2] for row in critical(result)] == [("transcritical", 1), ("hopf", 3)]
+    assert critical(result) == [("transcritical", 1, "forward"), ("hopf", 3, "forward")]
     assert result["R0"].isnull().all()
+
+
+def test_the_direction_of_a_hopf_bifurcation():
+    """The first Lyapunov coefficient is (3 c + 1) / 8, by Guckenheimer and Holmes's formula."""
+    model = epidsl.loads("""
+        parameters { r = 0; c = 0 }
+        variables { x = 0.1 in [-0.2, 0.2]; y = 0.1 in [-0.2, 0.2] }
+        equations { x' = r * x - y + x^2 + x * y + c * x^3; y' = x + r * y }
+    """)
+    result = model.sweep(c=[-0.35, -1 / 3, -0.32]).bifurcation("r", -0.1, 0.1)
+    assert result["critical_direction"].values[:, 0].tolist() == ["forward", "", "backward"]
 
 
 def test_hopf_bifurcation_of_imitation(textbook):
@@ -145,6 +156,12 @@ def test_computed_and_indexed_parameters():
     assert result["critical_value"].values == approx([1])
     assert result["R0_"].values == approx(result["R0"].values)
     assert model.bifurcation("beta", 0, 3)["critical_value"].values == approx([0.5])
+
+
+def test_a_batch_in_which_all_fail(textbook):
+    with pytest.warns(epidsl.EpiWarning, match="2 of 2"):
+        result = textbook("sir").set(mu=0).sweep(gamma=[0.1, 0.2]).bifurcation("beta", 0.05, 0.5)
+    assert result.sizes["point"] == 0
 
 
 def test_a_batch_is_padded_and_keeps_what_succeeds(textbook):

@@ -11,6 +11,7 @@ import numpy as np
 
 from epidsl.analysis.bifurcation.corrector import Guess, Landing, Work
 from epidsl.analysis.bifurcation.critical import Critical, Spectrum, find_critical, real_parts
+from epidsl.analysis.bifurcation.hopf import hopf_direction
 from epidsl.analysis.bifurcation.tracing import NEAR_EDGE, Metric, Path, trace
 from epidsl.analysis.steady.faces import FREE, Faces
 from epidsl.backend import Values
@@ -94,7 +95,12 @@ class Diagram:
         self.branches.append(branch)
         for found in (yield from find_critical(self.metric, path, parts, pins, self.spectrum)):
             chord = path.points[found.after + 1] - path.points[found.after]
-            if found.kind != "transcritical":
+            if found.kind == "hopf":
+                states, typical = np.abs(found.point[:-1]), self.metric.typical
+                sizes = np.where(states > 1e-9 * typical, states, typical)
+                direction = hopf_direction(self.jacobian, found.point, sizes)
+                branch.critical.append(dataclasses.replace(found, direction=direction))
+            elif found.kind != "transcritical":
                 branch.critical.append(found)
             elif meeting := (yield from self._switch(found, chord, pins)):
                 branch.critical.append(meeting)

@@ -18,7 +18,7 @@ from epidsl.analysis.steady.stability import eigenvalues
 from epidsl.analysis.steady.starts import frame_of
 from epidsl.analysis.study import Study
 from epidsl.backend import Values, select_members
-from epidsl.errors import EpiError, NotApplicableError
+from epidsl.errors import EpiError, NotApplicableError, SolverError
 from epidsl.ir.expressions import Array
 from epidsl.ir.node import Node
 
@@ -51,7 +51,11 @@ def draw_diagrams(
     diagrams = corrector.run_together(study, chosen, list(works.values()))
     for diagram in diagrams if not found.complete else ():
         diagram.notes.append("There are too many species or strains to search every combination.")
-    return dict(zip(works, diagrams, strict=True)), failures
+    drawn = dict(zip(works, diagrams, strict=True))
+    for member in [member for member, diagram in drawn.items() if not diagram.branches]:
+        del drawn[member]
+        failures[member] = SolverError(f"The equilibria cannot be followed as `{name}` varies.")
+    return drawn, failures
 
 
 def at_levels(

@@ -74,8 +74,8 @@ def fit(
         )
         if is_grave:
             warn(notes[-1])
-    labels = np.array(unknowns.labels)
-    coords = {dim: Field((dim,), labels) for dim in map(study.own, ("parameter", "parameter_2"))}
+    dims, labels = (study.own("parameter"), study.own("parameter_2")), np.array(unknowns.labels)
+    coords = study.build((unknowns, dims), lambda: {dim: Field((dim,), labels) for dim in dims})
     attrs = {
         "priors": int(unknowns.has_prior.any()),
         "observations": observed.count,

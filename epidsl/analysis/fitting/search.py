@@ -14,8 +14,9 @@ from epidsl.ir.expressions import Array
 STARTS = 8
 
 _CANDIDATES_FOR_A_START = 8
-_WIDER_ROUNDS = (2.0, 1.0, 3.0)
+_WIDER_ROUNDS = (1.5, 2.5, 1.0)
 _ENOUGH_AGREEING = 3
+_FAR = 2.0
 _PLATEAU = 1e-3
 _SAME_HEIGHT = 0.05
 _NUDGE = 3e-5
@@ -39,20 +40,24 @@ class Peak:
 
 
 def find_peak(surface: Surface, starts: int | None, seed: int) -> Peak:
-    """Without a number of `starts`, ever wider rounds follow while the best point is in doubt."""
+    """Without a number of `starts`, more rounds follow while few agree on the best point, or while it
+    lies on a plateau or far from where the search was dense.
+    """
     count, members = starts or STARTS, np.arange(surface.members)
     random = np.random.default_rng(seed)
     found = _climbed(surface, members, surface.guess, count, 1, random)
     best, heights = _best_of(found, count), found.value.reshape(-1, count)
-    has_risen = np.ones(surface.members, bool)
+    has_risen, centres = np.ones(surface.members, bool), surface.guess.copy()
     for width in () if starts else _WIDER_ROUNDS:
         is_found = (best.value > -np.inf)[:, None]
         is_adrift = ~is_found | (np.einsum("nii->ni", best.curvature) < _PLATEAU)
-        is_doubtful = (_agreeing(heights) < _ENOUGH_AGREEING) | (has_risen & is_adrift.any(axis=1))
+        is_far = np.abs(surface.box.u(best.x) - surface.box.u(centres)) > _FAR
+        is_unexplored = has_risen & (is_adrift | is_far).any(axis=1)
+        is_doubtful = is_unexplored | (_agreeing(heights) < _ENOUGH_AGREEING)
         if not len(again := members[is_doubtful]):
             break
-        centres = np.where(is_adrift, surface.guess, best.x)[again]
-        found = _climbed(surface, again, centres, count, width, random)
+        centres[again] = np.where(is_adrift, surface.guess, best.x)[again]
+        found = _climbed(surface, again, centres[again], count, width, random)
         added = np.full((surface.members, count - 1), np.nan)
         added[again] = found.value.reshape(-1, count)[:, 1:]  # the centre is no fresh evidence
         heights, found = np.hstack([heights, added]), _best_of(found, count)
@@ -84,9 +89,11 @@ def _climbed(
     tried = 1 + _CANDIDATES_FOR_A_START * (count - 1)
     x = _candidates(surface, members, centres, tried, width, random)
     points = surface.at(x.reshape(-1, surface.size), np.repeat(members, tried), ROUGH)
-    rank = -points.value.reshape(-1, tried)
-    rank[rank[:, 0] < np.inf, 0] = -np.inf
-    chosen = np.argsort(rank, axis=1, kind="stable")[:, :count]
+    # The best of each width, since the best of all tend to lie on one hill.
+    heights = points.value.reshape(-1, tried)
+    bands = heights[:, 1:].reshape(len(members), count - 1, _CANDIDATES_FOR_A_START)
+    chosen = bands.argmax(axis=2) + np.arange(1, tried, _CANDIDATES_FOR_A_START)
+    chosen = np.hstack([np.zeros((len(members), 1), np.intp), chosen])
     points = points[(chosen + tried * np.arange(len(members))[:, None]).ravel()]
     owners = np.repeat(members, count)
 

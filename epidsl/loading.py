@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from epidsl.analysis.study import warn
@@ -20,7 +21,7 @@ def load(path: str | os.PathLike[str]) -> Model:
         raise EpiError(f"load() needs the path of a model file, not {path!r:.60}.")
     if isinstance(path, str) and "\n" in path:
         raise EpiError("load() needs the path of a model file. For a model's text, use loads().")
-    return _model(read_source(find_model(Path(path))))
+    return _model(_source(Path(path)))
 
 
 def loads(text: str, folder: str | os.PathLike[str] | None = None) -> Model:
@@ -42,9 +43,15 @@ def from_sbml(path: str | os.PathLike[str]) -> Model:
 def diagnose_file(path: Path) -> tuple[Diagnostic, ...]:
     """Every error and warning that loading the file would give."""
     try:
-        return _quiet_model(read_source(find_model(path))).warnings
+        return _quiet_model(_source(path)).warnings
     except ModelError as error:
         return error.diagnostics
+
+
+def _source(path: Path) -> Source:
+    """Messages name a bundled model without the folder that it was installed in."""
+    source = read_source(found := find_model(path))
+    return source if found.parent == path.parent else replace(source, file=found.name)
 
 
 def _model(source: Source) -> Model:

@@ -346,6 +346,8 @@ def _simplified(op: str, args: list[Node]) -> Node | None:
             return a - b.args[0]
         case ("sub", 1, _) if b.op == "exp":  # keeps the digits of a small chance
             return -apply("expm1", b.args[0])
+        case ("sub", 1, _) if b.op == "logistic":
+            return apply("logistic", -b.args[0])
         case ("where", float(condition), _, _):
             return args[1] if condition else b
         case ("where", _, _, _) if args[1] is b:

@@ -153,7 +153,8 @@ class Equations:
     @cached_property
     def rate(self) -> Node:
         """The derivative of the state between events."""
-        return self.change([(arrow, arrow.total) for arrow in self.arrows]) + self.drift
+        flows = self.change([(arrow, arrow.total) for arrow in self.arrows])
+        return self.vector({slot: slot.of(flows) + slot.of(self.drift) for slot in self.slots})
 
     @cached_property
     def drift(self) -> Node:

@@ -326,10 +326,14 @@ def compare(case: Case) -> None:
     objective, ours = float(result.objective), seconds(case.model.control, 0.4)
     has_path = bool(case.path(ca.SX.sym("x", len(case.first)), ca.SX.sym("u", len(case.low))))
     target = 2.0 if has_path else None if "multiplier" in result else 0.5
+    least = 0.0
     for count in MESHES:
+        if count < min(least, MESHES[-1]):
+            continue
         solve = peer(case, count, abs(objective))
         if (gap := abs(solve() / objective - 1)) <= ACCURACY:
             break
+        least = 0.9 * count * (gap / ACCURACY) ** 0.25  # no scheme here does better
     if not gap < 20 * ACCURACY:
         print(f"| {case.name} | IPOPT's objective differs by {gap:.0e} on {count} steps | | |")
         return

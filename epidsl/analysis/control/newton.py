@@ -114,7 +114,9 @@ class Search:
             return None
         by_mean, by_rise = self.expansion.gradients(direction.costates, direction.prices)
         prices = np.where(on.equal, direction.prices, np.maximum(direction.prices, 0))
-        found_at = (self.run, direction.costates, prices, by_mean, by_rise, self.scale)
+        promised = direction.decrement * (1 + self.damping) if outcome == "stalled" else 0.0
+        run = self._unbiased(by_mean) if outcome == "solved" and not len(prices) else self.run
+        found_at = (run, direction.costates, prices, by_mean, by_rise, self.scale)
         return Plan(
             on,
             *found_at,
@@ -122,6 +124,7 @@ class Search:
             iteration + 1,
             on.reach(self.run.controls),
             self.last_damping > 0,
+            promised,
         )
 
     def expand(self) -> None:
@@ -292,6 +295,18 @@ class Search:
                 prices, self.run.excess, feasible, 0.1, 0.0 if share > 1e-7 else 0.05
             )
         self.barrier = barrier
+
+    def _unbiased(self, by_mean: Array) -> Run:
+        """The barrier holds a control with a quadratic cost off its bound by the root of its weight.
+
+        Where the Hamiltonian is strictly convex, one step to its minimum undoes that.
+        """
+        on, controls = self.on, self.run.controls
+        bends = np.einsum("kii->ki", self.expansion.hessians)[:, : controls.shape[1]]
+        moves = np.clip(-by_mean / bends, on.low - controls, on.high - controls)
+        is_near = self.bounded.any(axis=0) & (np.abs(by_mean) < 0.02 * on.reach(controls) * bends)
+        run = on.run(controls + np.where(is_near, moves, 0.0))
+        return run if run.cost <= self.run.cost else self.run
 
     def _has_run_away(self) -> bool:
         far = np.abs(self.run.controls) > RUNAWAY * self.on.member.unit

@@ -257,7 +257,10 @@ class _Builder:
         rate, excess = graph.substitute(
             timetable.graphs, {moving: graph.concat([state, self.control])}
         )
-        (rate, excess, terminal), corners = rounded([rate, excess, terminal], [state, self.control])
+        jump = self.jump(exact, state, longer, flags, held)
+        (rate, excess, terminal, jump), corners = rounded(
+            [rate, excess, terminal, jump], [state, self.control]
+        )
         return Problem(
             time=exact.time,
             probe=probe,
@@ -266,7 +269,7 @@ class _Builder:
             flags=flags,
             initial=graph.concat([exact.initial, graph.take(self.declared, np.flatnonzero(held))]),
             rate=graph.concat([rate, graph.zeros((state.size - size,))]),
-            jump=self.jump(exact, state, longer, flags, held),
+            jump=jump,
             cost=terminal[0],
             sign=sign,
             path=Limits(excess, path_level, path.equal, path.labels, path.places),

@@ -10,6 +10,7 @@ import numpy as np
 from epidsl.analysis.control.first_order import solve_by_gradient, solve_by_sweep
 from epidsl.analysis.control.mesh import MOST_STEPS
 from epidsl.analysis.control.newton import solve_by_newton
+from epidsl.analysis.control.problem import Problem
 from epidsl.analysis.control.refinement import Errors, carried_over
 from epidsl.analysis.control.setup import STABLE, Setup, check_start, paces
 from epidsl.analysis.control.starts import Solver, first_plans
@@ -36,6 +37,7 @@ SOLVERS: dict[str, Solver] = {
 
 _TOLERANCE = 1e-8
 _MOST_ROUNDS = 12
+_LOST = 0.2
 _ROUNDS_FOR_LOOKS = 3
 _SMALL = 48
 _MOST_NUMBERS = 4e7
@@ -78,9 +80,9 @@ class Answer:
 def suitable_method(setup: Setup) -> str:
     """A Newton step costs the cube of a step's size, which pays where gradients alone are slow."""
     problem = setup.member.problem
-    size = problem.state.size + problem.control.size
+    size = _size(problem)
     is_hard = len(problem.path) > 0 or not setup.scheme.is_explicit
-    fits = 20 * len(setup.mesh) * size**2 < _MOST_NUMBERS * 10
+    fits = 2 * len(setup.mesh) * size**2 < _MOST_NUMBERS
     return "newton" if fits and size <= (LARGEST_FOR_NEWTON if is_hard else _SMALL) else "gradient"
 
 
@@ -88,21 +90,18 @@ def find_answer(setup: Setup, method: str, times: Array, neighbour: Plan | None)
     check_start(setup.member, setup.mesh)
     method = suitable_method(setup) if method == "auto" else method
     solver = SOLVERS[method]
-    plans = first_plans(setup, solver, neighbour)
+    plans, errors = _first_round(setup, method, times, neighbour)
     plan = first = plans[0]
     others = (p.run.cost for p in plans[1:] if p.outcome == "solved")
     rivals = tuple(cost for cost in others if cost - plan.run.cost > 10 * ACCURACY * plan.scale)
     iterations, best, stalls = sum(p.iterations for p in plans), None, 0
+    looks = _ROUNDS_FOR_LOOKS if _size(plan.on.problem) <= LARGEST_FOR_NEWTON else 1
     for done in range(_MOST_ROUNDS):
-        _refuse_unbounded(plan)
-        errors = Errors(plan, _trial(plan, times))
         answer = Answer(setup, method, plan, errors.trial, errors.total, first, rivals, iterations)
         is_infeasible = plan.outcome == "infeasible"
         if is_infeasible and best is None and (done > 1 or _is_far_from_feasible(answer)):
             raise _infeasible(answer)
-        for_looks = (
-            done < _ROUNDS_FOR_LOOKS and (not done or errors.is_rough()) and not is_infeasible
-        )
+        for_looks = done < looks and (not done or errors.is_rough()) and not is_infeasible
         best = answer if done and not answer.doubt else best
         stalls = stalls + 1 if plan.outcome == "stalled" else 0
         if best is answer and not for_looks or stalls > 2:
@@ -110,8 +109,21 @@ def find_answer(setup: Setup, method: str, times: Array, neighbour: Plan | None)
         following = _next_search(errors, method, for_looks)
         if following is None or (better := solver(*following, _TOLERANCE, None)) is None:
             break
-        plan, iterations = better, iterations + better.iterations
+        plan, iterations, errors = better, iterations + better.iterations, _errors(better, times)
     return answer if best is None else replace(best, iterations=iterations)
+
+
+def _first_round(
+    setup: Setup, method: str, times: Array, neighbour: Plan | None
+) -> tuple[list[Plan], Errors]:
+    """A mesh that misses a whole wave gives no useful plan, so then all begins again on a finer one."""
+    while True:
+        plans = first_plans(setup, SOLVERS[method], neighbour)
+        errors, mesh = _errors(plans[0], times), plans[0].on.mesh
+        is_lost = not errors.stepping.sum() < _LOST and not errors.drift < _LOST
+        if not is_lost or 4 * len(mesh) > _most_steps(plans[0], method) / 10:
+            return plans, errors
+        setup, neighbour = replace(setup, mesh=mesh.split(np.full(len(mesh), 4))[0]), None
 
 
 def _next_search(
@@ -135,18 +147,19 @@ def _next_search(
     return finer, Start(start.controls) if plan.outcome == "infeasible" else start
 
 
-def _trial(plan: Plan, times: Array) -> Trial:
+def _errors(plan: Plan, times: Array) -> Errors:
+    _refuse_unbounded(plan)
     on = plan.on
     sizes = np.abs(plan.run.states[:, on.problem.integrals]).max(axis=0)
-    return try_out(on.member, Policy.of(plan), on.mesh, times, np.where(sizes > 0, sizes, 1e-6))
+    floors = np.where(sizes > 0, sizes, 1e-6)
+    return Errors(plan, try_out(on.member, Policy.of(plan), on.mesh, times, floors))
 
 
 def _parts(plan: Plan, errors: Errors, method: str, for_looks: bool) -> Array:
     on, run = plan.on, plan.run
     if plan.outcome == "infeasible":
         return np.full(len(on.mesh), 3.0)
-    size = on.problem.state.size + on.problem.control.size
-    parts = errors.parts(ACCURACY, for_looks * (400 if size <= _SMALL else 60))
+    parts = errors.parts(ACCURACY, for_looks * (400 if _size(on.problem) <= _SMALL else 60))
     if on.scheme.is_explicit:
         stable = (
             paces(on.member, on.mesh, run.states, run.controls) * on.mesh.lengths / (1.1 * STABLE)
@@ -155,8 +168,12 @@ def _parts(plan: Plan, errors: Errors, method: str, for_looks: bool) -> Array:
     return parts
 
 
+def _size(problem: Problem) -> int:
+    return problem.state.size + problem.control.size
+
+
 def _most_steps(plan: Plan, method: str) -> float:
-    size = plan.on.problem.state.size + plan.on.problem.control.size
+    size = _size(plan.on.problem)
     return min(MOST_STEPS, _MOST_NUMBERS / size ** (2 if method == "newton" else 1) / 2)
 
 

@@ -213,10 +213,12 @@ class Plan:
     iterations: int
     reach: Array
     met_saddle: bool = False
+    promised: float = 0.0
+    """What a step that failed was to gain, where the gradient alone would not show it."""
 
     @cached_property
     def optimality(self) -> float:
-        idle = np.abs(self.prices * self.run.excess).sum() / self.scale
+        idle = (np.abs(self.prices * self.run.excess).sum() + self.promised) / self.scale
         return self.on.gain(self.run.controls, self.by_mean, self.scale, self.reach) + float(idle)
 
 

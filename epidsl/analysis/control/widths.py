@@ -60,7 +60,11 @@ def _gaps(on: Transcription, run: Run) -> Array:
     problem, mesh = on.problem, on.mesh
     function = on.member.study.build((problem, "gaps"), lambda: Function((problem.corners.gaps,)))
     steps = np.minimum(np.arange(len(mesh) + 1), len(mesh) - 1)
-    at = {problem.time: mesh.times, problem.probe: mesh.middles[steps]}
+    at = {
+        problem.time: mesh.times,
+        problem.probe: mesh.middles[steps],
+        problem.flags: mesh.flags[steps],
+    }
     at |= {problem.state: run.states, problem.control: run.controls[steps]}
     return np.nan_to_num(on.member.evaluate(function, at)[0], nan=0.0, posinf=0.0, neginf=0.0)
 

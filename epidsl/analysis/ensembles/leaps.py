@@ -17,7 +17,7 @@ from epidsl.ir.graph import apply, where
 from epidsl.ir.lowering import Arrow, Equations, Slot
 from epidsl.ir.node import Node
 
-_MOST_CHANGE = 0.04
+_MOST_CHANGE = 0.03
 """The share by which a flow may change in one step, and the share of a compartment that may leave."""
 
 

@@ -9,7 +9,6 @@ from epidsl.views.diagram.chart import chart_of
 from epidsl.views.diagram.scene import scene_of
 from epidsl.views.diagram.writers import as_dot, as_svg, as_tikz
 from epidsl.views.notation.expressions import Printer
-from epidsl.views.notation.latex import stand_ins
 from epidsl.views.paper.blocks import Sections
 from epidsl.views.paper.dynamics import dynamics, flow_list
 from epidsl.views.paper.latex import latex_document
@@ -33,8 +32,7 @@ def show(study: Study, form: str = "text") -> str:
         return latex_document(title, scene, _sections(study, printer, {}))
     if form == "svg":
         return as_svg(scene)
-    picture = as_tikz(scene)
-    return "\n".join([r"% Needs \usepackage{amsmath,tikz}", *stand_ins(picture), picture])
+    return "% Needs \\usepackage{amsmath,tikz}\n" + as_tikz(scene)
 
 
 def _sections(study: Study, printer: Printer, first: Sections) -> Sections:

@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 
-GREEK = {
-    name: unicodedata.lookup(
-        f"greek {'capital' if name.istitle() else 'small'} letter {name.replace('ambda', 'amda')}"
-    )
-    for name in (
-        "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-        "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
-    ).split()
-}
+_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
+GREEK = dict(zip(_NAMES.split(), "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ", strict=True))
 TEX_LETTERS = {letter: f"\\{name}" for name, letter in GREEK.items()}
 
 

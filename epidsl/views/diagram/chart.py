@@ -70,7 +70,7 @@ def chart_of(printer: Printer) -> Chart:
     links, key, keyed = [], list[Math](), 0
     for (source, target, is_move), together in grouped.items():
         rates = _rates(printer, together, compartments, is_move)
-        lines = [line for rate in rates for line in broken(rate, _LINE_EMS)]
+        lines = [line for rate in rates for line in _lines(rate)]
         if len(lines) > _MOST_LINES or max(typeset(x).width for x in lines) > _WIDEST_EMS:
             keyed += 1
             lines = [tree.text(f"({keyed})")]
@@ -78,6 +78,10 @@ def chart_of(printer: Printer) -> Chart:
             key += [tree.row(lines[0], *[tree.GAP] * 3, first), *rest]
         links.append(Link(source, target, is_move, tuple(lines)))
     return Chart(program.title, compartments, tuple(links), tuple(key))
+
+
+def _lines(rate: Math) -> list[Math]:
+    return broken(rate, _LINE_EMS) if typeset(rate).width > 1.3 * _LINE_EMS else [rate]
 
 
 def _rates(
@@ -88,7 +92,7 @@ def _rates(
     for flow in flows:
         own = flow.amount if is_move else None  # moves may come at different times
         alike.setdefault((flow.source, flow.target, flow.kind, own), []).append(flow)
-    rates = []
+    rates: list[Math] = []
     for first, *others in alike.values():
         ends = {x: printer.of(x) for x in (first.source, first.target) if x is not None}
         if any(symbol != compartments[end.name].symbol for end, symbol in ends.items()):

@@ -67,10 +67,13 @@ class Scene:
 
 
 def scene_of(chart: Chart) -> Scene:
-    """Each host has its own band, under the one before."""
+    """Each host has its own band, under the one before, and all have the same columns."""
     scene = Scene(chart.title)
-    for names in hosts(chart):
-        _Host(chart, names, scene).draw()
+    bands = [_Host(chart, names, scene) for names in hosts(chart)]
+    shared = itertools.zip_longest(*(band.widths() for band in bands), fillvalue=0.0)
+    edges = list(itertools.accumulate(map(max, shared)))
+    for band in bands:
+        band.draw(list(zip(edges[::2], edges[1::2], strict=False)))
     for line in chart.key if chart.compartments else [text("The model has no compartments.")]:
         width, height = _size([line])
         scene.write([line], _MARGIN + width / 2, scene.height + _PAD)
@@ -106,10 +109,11 @@ class _Host:
         self.routes = {step: self._route_cells(step) for step in steps}
         arrange(chart, self.boxes, self.routes)
         self.cells = [*self.boxes.values(), *itertools.chain(*self.routes.values())]
-        self.spans = self._columns()
+        self.spans: list[tuple[float, float]] = []
 
-    def draw(self) -> None:
-        scene = self.scene
+    def draw(self, spans: list[tuple[float, float]]) -> None:
+        """`spans` has the left and the right edge of each column."""
+        scene, self.spans = self.scene, spans
         entries = [(self.boxes[n], x) for n in self.boxes for x in self.sides[n, "left"]]
         tops = [cell.y - cell.above for cell in self.cells]
         drop = scene.height + _MARGIN - min(tops)
@@ -157,8 +161,8 @@ class _Host:
         labelled.above = height + _PAD
         return cells
 
-    def _columns(self) -> list[tuple[float, float]]:
-        """The left and right edge of each. A gap is wider where arrows climb further in it."""
+    def widths(self) -> list[float]:
+        """The left margin, then each column and the gap after it, which is wide where arrows climb."""
         count = 1 + max(cell.column for cell in self.cells)
         widths, climbs = [10.0] * count, [0.0] * count
         for cell in self.cells:
@@ -169,11 +173,11 @@ class _Host:
                     gap = self.boxes[name].column - (side < 0)
                     climbs[gap] = max(climbs[gap], abs(cell.y - self.boxes[name].y))
         entering = [_size(x.label)[0] + 20 for name in self.boxes for x in self.sides[name, "left"]]
-        x, spans = _MARGIN + max(entering, default=0), []
-        for width, climb in zip(widths, climbs, strict=True):
-            spans.append((x, x + width))
-            x += width + (min(26 + climb / 6, 70) if climb else 10)
-        return spans
+        gaps = [min(26 + climb / 6, 70) if climb else 10 for climb in climbs]
+        return [
+            _MARGIN + max(entering, default=0),
+            *itertools.chain(*zip(widths, gaps, strict=True)),
+        ]
 
     def _middle(self, cell: Cell) -> float:
         return sum(self.spans[cell.column]) / 2

@@ -43,7 +43,7 @@ def as_svg(scene: Scene) -> str:
 def as_tikz(scene: Scene) -> str:
     """A picture that needs the packages tikz and amsmath."""
     lines = [
-        r"\begin{tikzpicture}[x=0.75pt, y=-0.75pt, font=\footnotesize,",
+        r"\begin{tikzpicture}[x=0.75pt, y=-0.75pt, font=\small,",
         r"  compartment/.style={draw=blue!60!black, fill=blue!8, rounded corners=3pt, inner sep=0pt,",
         r"    minimum height=28.5pt, font=\large},",
         r"  infected/.style={compartment, draw=orange!80!black, fill=orange!20, very thick},",

@@ -52,7 +52,7 @@ class AlgebraPrinter:
             return self.symbol(formula.name)
         if formula is sympy.pi or formula is sympy.E:
             return letter("π" if formula is sympy.pi else "e")
-        if formula.is_Rational and 1 < formula.q < 10:
+        if _never_ends(formula):
             return tree.quotient(tree.number(formula.p), tree.number(formula.q))
         if formula.is_Number and formula is not sympy.nan:
             return tree.number(float(formula))
@@ -84,7 +84,7 @@ class AlgebraPrinter:
 
     def _product(self, formula: Any) -> Math:
         coefficient, factors = formula.as_coeff_mul()
-        is_simple = coefficient.is_Rational and coefficient.q < 10
+        is_simple = _never_ends(coefficient) or coefficient.is_Rational and coefficient.q in (2, 4)
         top, bottom = (coefficient.p, coefficient.q) if is_simple else (float(coefficient), 1)
         above, below = [tree.number(top)], [tree.number(bottom)]
         for factor in sorted(factors, key=self._place):
@@ -100,3 +100,8 @@ class AlgebraPrinter:
         places = [self._order(symbol.name) for symbol in base.free_symbols]
         kind, position = max(places, default=(-1, 0))
         return kind, not base.is_Symbol, position
+
+
+def _never_ends(number: Any) -> bool:
+    """Whether it is a small fraction that no decimal equals."""
+    return bool(number.is_Rational and number.q < 1000 and 10**9 % number.q)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-import os
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,11 +20,16 @@ RELATIONS = {"lt": "<", "le": "≤", "gt": ">", "ge": "≥", "eq": "=", "ne": "�
 TIME = letter("t")
 
 _LONGEST_LIST = 8
+_INDICATOR = "A condition in square brackets is 1 where it holds, and 0 elsewhere."
+_LEFT_OUT = "A sum leaves out the terms whose subscripts fall outside their index."
 
 
 class Printer:
+    """`conventions` has those that a reader needs for what has been printed so far."""
+
     def __init__(self, program: Program) -> None:
         self.program, self.names = program, Names(program)
+        self.conventions: dict[str, None] = {}
 
     def of(self, expr: ir.Expr) -> Math:
         match expr:
@@ -47,10 +52,12 @@ class Printer:
             case ir.Data(values, subscripts):
                 return self._table(values, subscripts)
             case ir.Series(title=title):
-                return row(tree.text(os.path.basename(title)), Fenced(TIME))
+                return row(tree.text(_series_name(title)), Fenced(TIME))
             case ir.Apply():
                 return self._applied(expr)
             case ir.Reduce(op, over, body, condition):
+                if _has_shifts(body):
+                    self.conventions[_LEFT_OUT] = None
                 limits = [self.ranges(over), *([self.condition(condition)] if condition else [])]
                 return tree.reduction({"sum": "∑"}.get(op, op), tree.listed(limits), self.of(body))
             case ir.Moved(since, flow):
@@ -61,8 +68,8 @@ class Printer:
                 return self._fate(expr)
             case ir.Integral(body):
                 start, end = self.horizon()
-                inner = held(self.of(body), Binding.PRODUCT)
-                parts = (tree.Operator("∫", start, end), inner, tree.GAP, letter("dt"))
+                integrand = held(self.of(body), Binding.PRODUCT)
+                parts = (tree.Operator("∫", start, end), integrand, tree.GAP, letter("dt"))
                 return tree.Row(parts, Binding.REDUCTION)
             case ir.Final(body):
                 at_end = tree.related(TIME, "=", self.horizon()[1])
@@ -119,9 +126,12 @@ class Printer:
 
     def _applied(self, expr: ir.Apply) -> Math:
         if expr.op in RELATIONS or expr.op in ("and", "or", "not"):
+            self.conventions[_INDICATOR] = None
             return tree.indicator(self.condition(expr))
         if rows := _branches(expr):
-            return Cases(tuple((self.of(x), when and self.condition(when)) for x, when in rows))
+            return Cases(
+                tuple((self.of(x), self.condition(when) if when else None) for x, when in rows)
+            )
         args = [self.of(arg) for arg in expr.args]
         match expr.op:
             case "add":
@@ -182,6 +192,17 @@ def set_of(labels: Sequence[ir.Label]) -> Math:
         return Fenced(tree.listed(map(label, labels)), "{", "}")
     ends = [label(labels[0]), label(labels[1]), tree.Atom("…", "mark"), label(labels[-1])]
     return Fenced(tree.listed(ends), "{", "}")
+
+
+def _has_shifts(expr: ir.Expr) -> bool:
+    places = (x for part in ir.walk(expr) if isinstance(part, ir.Ref) for x in part.subscripts)
+    return not all(isinstance(place, ir.Bound | ir.Element) for place in places)
+
+
+def _series_name(title: str) -> str:
+    """Its column, or else its file without the folder."""
+    column = re.match(r'".*"(?= in )', title)
+    return column[0] if column else re.split(r"[/\\]", title)[-1]
 
 
 def _branches(expr: ir.Expr) -> list[tuple[ir.Expr, ir.Expr | None]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
 
@@ -18,35 +19,40 @@ from epidsl.views.notation.tree import (
 )
 from epidsl.views.symbols import TEX_LETTERS
 
-_SYMBOLS = {
-    **{letter: f"{command} " for letter, command in TEX_LETTERS.items()},
-    **{"−": "-", "·": r"\cdot ", "×": r"\times ", "∞": r"\infty ", "∂": r"\partial "},
-    **{"≤": r"\le ", "≥": r"\ge ", "≠": r"\ne ", "∈": r"\in ", "∼": r"\sim ", "→": r"\to "},
-    **{"∑": r"\sum ", "∫": r"\int ", "∣": r"\mid ", "…": r"\ldots ", "ℋ": r"\mathcal{H}"},
-    **{"⌊": r"\lfloor ", "⌋": r"\rfloor ", "⌈": r"\lceil ", "⌉": r"\rceil ", "ℛ": r"\mathcal{R}"},
-}
+_NAMES = r"""\cdot \times \infty \partial \le \ge \ne \in \sim \to \sum \int \mid \ldots
+\lfloor \rfloor \lceil \rceil"""
+_COMMANDS = dict(
+    zip(
+        "·×∞∂≤≥≠∈∼→∑∫∣…⌊⌋⌈⌉",
+        _NAMES.split(),
+        strict=True,
+    )
+)
+_SYMBOLS = {symbol: f"{command} " for symbol, command in (TEX_LETTERS | _COMMANDS).items()}
+_SYMBOLS |= {"−": "-", "ℋ": r"\mathcal{H}", "ℛ": r"\mathcal{R}"}
 _IN_MATHEMATICS = {**_SYMBOLS, " ": r"\,", "{": r"\{", "}": r"\}", "min": r"\min ", "max": r"\max "}
-_IN_TEXT = {
-    **{symbol: rf"\ensuremath{{{tex.strip()}}}" for symbol, tex in _SYMBOLS.items()},
-    **{special: f"\\{special}" for special in "#$%&_{}"},
-    **{"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "''"},
-    **{"[": "{[}", "]": "{]}", "*": "{*}"},  # after a line's end they would be its options
-}
+_IN_TEXT = {symbol: rf"\ensuremath{{{tex.strip()}}}" for symbol, tex in _SYMBOLS.items()}
+_IN_TEXT |= {special: f"\\{special}" for special in "#$%&_{}"}
+_IN_TEXT |= {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+_IN_TEXT |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "''", "`": "'"}
+_IN_TEXT |= {"[": "{[}", "]": "{]}", "*": "{*}"}  # after a line's end they would be its options
 _BUILT_IN = "ßæÆøØœŒłŁı–—‘’“”°±§"
 _ACCENTED = re.compile("[A-Za-z][\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327]")
 
 
 def escape(text: str) -> str:
-    return "".join(_IN_TEXT.get(x, x) if x.isprintable() else " " for x in text)
-
-
-def stand_ins(latex: str) -> list[str]:
-    """Lines that let pdfLaTeX print the code of each character that it lacks, and not stop."""
-    return [
-        rf"\ifdefined\DeclareUnicodeCharacter\DeclareUnicodeCharacter{{{code}}}{{(U+{code})}}\fi"
-        for code in (f"{ord(x):04X}" for x in sorted(set(latex)) if not _is_known(x))
-    ]
+    """Where pdfLaTeX lacks a character it prints its code, and does not stop."""
+    parts = []
+    for is_known, run in itertools.groupby(
+        (x if x.isprintable() else " " for x in text), _is_known
+    ):
+        if is_known:
+            parts += [_IN_TEXT.get(x, x) for x in run]
+        else:
+            unknown = "".join(run)
+            codes = " ".join(f"U+{ord(x):04X}" for x in unknown)
+            parts.append(rf"\ifdefined\Umathcode {unknown}\else({codes})\fi{{}}")
+    return "".join(parts)
 
 
 def as_latex(formula: Math) -> str:
@@ -98,4 +104,4 @@ def _is_known(character: str) -> bool:
     is_latin = ord(character) < 0x180 and _ACCENTED.fullmatch(
         unicodedata.normalize("NFD", character)
     )
-    return character.isascii() or character in _BUILT_IN or bool(is_latin)
+    return character.isascii() or character in _BUILT_IN or character in _IN_TEXT or bool(is_latin)

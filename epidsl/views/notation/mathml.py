@@ -84,7 +84,8 @@ def _token(atom: Atom) -> str:
         case "number":
             return f"<mn>{written}</mn>"
         case "text":
-            return "<mtext>" + written.replace(" ", "\xa0") + "</mtext>"
+            # An `mtext` counts as space, and would take the room from a sign beside it.
+            return '<mi mathvariant="normal">' + written.replace(" ", "\xa0") + "</mi>"
         case "sign" if written.isalpha():
             return f"<mtext>\xa0{written}\xa0</mtext>"
         case "sign":

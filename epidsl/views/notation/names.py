@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 
-from epidsl.ir.expressions import Label
+from epidsl.ir.expressions import Bound, Label
+from epidsl.ir.lowering import expressions_in
 from epidsl.ir.program import Program
 from epidsl.views.notation.plain import as_text
 from epidsl.views.notation.tree import COMMA, Atom, Math, Scripts, joined, letter, number, word
@@ -17,14 +18,17 @@ class Names:
         names = [*program.declarations, *program.named_flows]
         split = {name: found for name in names if (found := split_name(name))}
         looks = Counter((stem, *below) for stem, below in split.values())
-        indexed = {(x[0], *x[1]) for name, x in split.items() if program.indices_of(name)}
+        depth = {name: len(program.indices_of(name)) for name in split}
+        indexed = {(stem, *below, depth[name]) for name, (stem, below) in split.items()}
+        places = {x.name for x in expressions_in(program) if isinstance(x, Bound)}
+        places |= {str(x) for index in program.indices.values() for x in index.labels[:100]}
         self._stems = {stem for stem, _ in split.values()}
         # `u1` beside `u_1`, or `I_a` beside `I[a]`, is written out.
         self._verbatim = {
             name
             for name, (stem, below) in split.items()
-            if len(name) > 1
-            and (looks[(stem, *below)] > 1 or (below and (stem, *below[:-1]) in indexed))
+            if (len(name) > 1 and looks[(stem, *below)] > 1)
+            or (below and below[-1] in places and (stem, *below[:-1], depth[name] + 1) in indexed)
         }
 
     def symbol(self, name: str, subscripts: Sequence[Math] = ()) -> Math:

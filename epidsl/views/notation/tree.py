@@ -222,8 +222,8 @@ def function(name: str, *arguments: Math) -> Math:
         case "sqrt":
             return Root(arguments[0])
         case "abs" | "floor" | "ceil":
-            left, right = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}[name]
-            return Fenced(arguments[0], left, right)
+            ends = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}[name]
+            return Fenced(arguments[0], ends[0], ends[1])
         case "hill":
             x, half, n = arguments
             return quotient(power(x, n), total([power(half, n), power(x, n)]))

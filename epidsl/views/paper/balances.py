@@ -189,10 +189,10 @@ def _net(program: Program, terms: Sequence[_Term]) -> Expr:
     """Exits at constant rates are gathered, as in `(gamma + mu) I`."""
     parts, exits = [], []
     for term in terms:
-        if term.leaves and term.source and not (term.over or term.conditions):
-            if not _varies(program, term.amount):
-                exits.append(term)
-                continue
+        is_plain = term.leaves and term.source and not (term.over or term.conditions)
+        if is_plain and not _varies(program, term.amount) and not _is_difference(term.amount):
+            exits.append(term)
+            continue
         whole = _times(program, term.amount, term.source) if term.source else term.amount
         summed = {x.name for x in term.over}
         inner = tuple(x for x in term.conditions if summed & variables_of(x).keys())
@@ -214,6 +214,11 @@ def _all(conditions: tuple[Expr, ...]) -> Expr:
 def _varies(program: Program, expr: Expr) -> bool:
     read = (program.declarations.get(x.name) for x in walk(expr) if isinstance(x, Ref))
     return any(declared is None or declared.kind != "parameter" for declared in read)
+
+
+def _is_difference(expr: Expr) -> bool:
+    terms = expr.args if isinstance(expr, Apply) and expr.op == "add" else ()
+    return any(isinstance(term, Apply) and term.op == "neg" for term in terms)
 
 
 def _times(program: Program, rate: Expr, source: Ref) -> Expr:

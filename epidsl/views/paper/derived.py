@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 
 from epidsl.analysis.formulas import formula
-from epidsl.analysis.formulas.algebra import Algebra, Formula
+from epidsl.analysis.formulas.algebra import MOST_STATES, Algebra, Formula
 from epidsl.analysis.study import Study
 from epidsl.errors import EpiError, EpiWarning, NotApplicableError
 from epidsl.views.notation import tree
@@ -51,6 +51,9 @@ class Derivations:
         return _or_reason(self._optimality) if self.program.control else []
 
     def _disease_free(self) -> list[Block]:
+        size = sum(math.prod(declared.shape) for declared in self.program.states)
+        if size - self.study.equations.infected.sum() > _MOST_LINES and size <= MOST_STATES:
+            raise _too_long("disease_free")
         state = self._formula("disease_free")
         lines = [
             Line(tree.power(self.writer.symbol(name), _STAR), self._written(value))
@@ -156,7 +159,7 @@ class Derivations:
         parts = list(found.values()) if isinstance(found, dict) else [found]
         parts = [part for part in parts if part != 0]
         if len(parts) > _MOST_LINES or any(_size(part) > _MOST_SYMBOLS for part in parts):
-            raise NotApplicableError(f'It is too long to print; formula("{what}") returns it.')
+            raise _too_long(what)
         return found
 
     def _written(self, value: Formula) -> Math:
@@ -188,8 +191,15 @@ class Derivations:
 
     def _order(self, written: str) -> tuple[int, int]:
         if (declared := self.program.declarations.get(written.partition("[")[0])) is None:
-            return 2, 0
-        return int(declared.kind != "parameter"), 1000 * declared.place.line + declared.place.column
+            return 3, 0
+        control = self.program.control
+        is_chosen = control and any(x.parameter.name == declared.name for x in control.controls)
+        kind = 1 if is_chosen else 0 if declared.kind == "parameter" else 2
+        return kind, 1000 * declared.place.line + declared.place.column
+
+
+def _too_long(what: str) -> NotApplicableError:
+    return NotApplicableError(f'It would be too long to print; `formula("{what}")` gives it.')
 
 
 def _size(value: Formula) -> int:

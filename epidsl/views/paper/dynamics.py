@@ -10,19 +10,23 @@ from epidsl.ir.program import At, Declaration, Equation, Event, Every, Flow
 from epidsl.views.notation import tree
 from epidsl.views.notation.expressions import TIME, Printer, set_of
 from epidsl.views.notation.names import label
-from epidsl.views.notation.rewriting import substitute, variables_of
+from epidsl.views.notation.rewriting import substitute
 from epidsl.views.notation.tree import Math, letter, row, text
 from epidsl.views.paper.balances import balances, generic
-from epidsl.views.paper.blocks import Block, Line, Lines, Sections, Sentence
+from epidsl.views.paper.blocks import Block, Line, Lines, Sections, Sentence, filled_table
 from epidsl.views.summary.parts import Note
 
 _D = letter("d")
+_EXPECTED = "Moves have their expected sizes, and take no more than a source holds."
 
 
 def dynamics(printer: Printer) -> Sections:
+    equations = [*_equations(printer), *_definitions(printer), *_indices(printer)]
+    events = [] if _is_discrete(printer) else _events(printer)
+    conventions = [Note(" ".join(printer.conventions))] if printer.conventions else []
     return {
-        "Equations": [*_equations(printer), *_definitions(printer), *_indices(printer)],
-        "Events": [] if _is_discrete(printer) else _events(printer),
+        "Equations": equations if events else equations + conventions,
+        "Events": events and events + conventions,
         "Initial values": _initial_values(printer),
     }
 
@@ -94,7 +98,7 @@ def _equation(printer: Printer, equation: Equation) -> Line:
 
 def _among(printer: Printer, positions: Mapping[Bound, Sequence[int]]) -> Math | None:
     """The elements that an equation is for."""
-    parts = []
+    parts: list[Math] = []
     for variable, at in positions.items():
         labels, symbol = variable.index.labels, printer.of(variable)
         if len(at) == len(labels):
@@ -147,22 +151,19 @@ def _events(printer: Printer) -> list[Block]:
             lines = [_arrow(printer, move) for move in event.moves]
         for assignment in event.assignments:
             relation = "∼" if isinstance(assignment.value, Draw) else "="
-            sides = _after(printer.of(assignment.target)), printer.of(assignment.value)
-            lines.append(Line(*sides, relation, scope(printer, assignment.over)))
+            sides = _after(printer, assignment.target), printer.of(assignment.value)
+            over = [x for x in assignment.over if x not in getattr(event.trigger, "over", ())]
+            lines.append(Line(*sides, relation, scope(printer, over)))
         blocks += [_trigger(printer, event), Lines(lines)]
-    if _is_discrete(printer) or any(event.assignments for event in program.events):
-        blocks.append(Note("A raised + marks the value after an event."))
     if _is_discrete(printer) and program.moves:
-        blocks.append(
-            Note("Moves have their expected sizes, and take no more than a source holds.")
-        )
+        printer.conventions[_EXPECTED] = None
     return blocks
 
 
 def _differences(printer: Printer, event: Event) -> list[Line]:
     return [
         Line(
-            _after(printer.of(x.element)),
+            _after(printer, x.element),
             printer.of(Apply("add", (x.element, x.change))),
             scope=_among(printer, x.positions),
         )
@@ -172,8 +173,9 @@ def _differences(printer: Printer, event: Event) -> list[Line]:
     ]
 
 
-def _after(symbol: Math) -> Math:
-    return tree.power(symbol, tree.Atom("+", "mark"))
+def _after(printer: Printer, element: Ref) -> Math:
+    printer.conventions["A raised + marks the value after an event."] = None
+    return tree.power(printer.of(element), tree.Atom("+", "mark"))
 
 
 def _trigger(printer: Printer, event: Event) -> Sentence:
@@ -181,10 +183,10 @@ def _trigger(printer: Printer, event: Event) -> Sentence:
         case At(time):
             return Sentence(["At ", tree.related(TIME, "=", printer.of(time)), ":"])
         case Every(period, first):
-            unit = getattr(printer.program.horizon, "unit", None) or "units of time"
-            every = [unit.replace("s", "", 1) if " " in unit else unit[:-1]]
+            horizon = printer.program.horizon
+            unit = horizon.unit if horizon and horizon.unit else "time units"
             start = [" from ", tree.related(TIME, "=", printer.of(first))] if first else []
-            span = every if period == Number(1) else [printer.of(period), f" {unit}"]
+            span = [unit[:-1]] if period == Number(1) else [printer.of(period), f" {unit}"]
             return Sentence(["Every ", *span, *start, ":"])
         case when:
             each = [", for each ", printer.ranges(when.over)] if when.over else []
@@ -192,9 +194,9 @@ def _trigger(printer: Printer, event: Event) -> Sentence:
 
 
 def _initial_values(printer: Printer) -> list[Block]:
-    program, lines = printer.program, []
-    for state in program.states:
-        line = _declared(printer, state, [*variables_of(generic(program, state.name)).values()])
-        at_start = row(line.left, tree.Fenced(printer.horizon()[0]))
-        lines.append(Line(at_start, line.right, remark=line.remark))
-    return [Lines(lines)] if lines else []
+    program = printer.program
+    lines = [
+        _declared(printer, state, generic(program, state.name).subscripts)
+        for state in program.states
+    ]
+    return filled_table(["state", "value", "meaning"], [[x.left, x.right, x.remark] for x in lines])

@@ -7,7 +7,7 @@ from typing import Any
 
 from epidsl.views.diagram.scene import Scene
 from epidsl.views.diagram.writers import as_tikz
-from epidsl.views.notation.latex import as_latex, escape, stand_ins
+from epidsl.views.notation.latex import as_latex, escape
 from epidsl.views.notation.tree import Math, sign
 from epidsl.views.notation.typeset import broken, typeset
 from epidsl.views.paper.blocks import Block, Line, Lines, Sections, Sentence
@@ -15,14 +15,16 @@ from epidsl.views.summary.parts import Note, Table, show
 
 _LINE_EMS = 39.0
 """Of our measure, which is a narrower font's than TeX's own."""
+_TABLE_EMS = 48.0
 _PAGE_PIXELS = (640, 800)
 _MOST_PIXELS = 8000
 """TeX has no length over 5.7 metres."""
 
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
-\usepackage{amsmath,graphicx,longtable,tikz}
+\usepackage{amsmath,array,graphicx,longtable,tikz}
 \allowdisplaybreaks
+\setcounter{LTchunksize}{200}
 \setlength{\parindent}{0pt}"""
 
 
@@ -35,7 +37,7 @@ def latex_document(title: str, scene: Scene, sections: Sections) -> str:
     for heading, blocks in sections.items():
         body += [rf"\section*{{{escape(heading)}}}", "\n".join(map(_block, blocks))]
     text = "\n\n".join(body)
-    return "\n".join([_PREAMBLE, *stand_ins(text), r"\begin{document}", text, "\\end{document}\n"])
+    return "\n".join([_PREAMBLE, r"\begin{document}", text, "\\end{document}\n"])
 
 
 def _block(block: Block) -> str:
@@ -45,9 +47,9 @@ def _block(block: Block) -> str:
         case Sentence(parts):
             return "".join(map(_cell, parts))
         case Table(columns, rows):
-            kinds = "".join("p{5.5cm}" if name == "meaning" else "l" for name in columns)
+            kinds = _column_kinds(block)
             head, *lines = (" & ".join(map(_cell, row)) + r" \\" for row in (columns, *rows))
-            start = [rf"\begin{{longtable}}{{{kinds}}}", head + r" \hline \endhead"]
+            start = [rf"\begin{{longtable}}{{{kinds}}}", head + r" \hline"]
             return "\n".join([*start, *lines, r"\end{longtable}"])
         case Lines(lines):
             return _align(lines) if lines else ""
@@ -55,6 +57,20 @@ def _block(block: Block) -> str:
 
 def _cell(value: Any) -> str:
     return f"${as_latex(value)}$" if isinstance(value, Math) else escape(show(value))
+
+
+def _column_kinds(table: Table) -> str:
+    """The columns of prose share the width that the others leave."""
+    cells = list(zip(table.columns, *table.rows, strict=True))
+    prose = [max(len(x) for x in column if isinstance(x, str)) / 2 for column in cells]
+    formulas = [max((typeset(x).width for x in c if isinstance(x, Math)), default=0) for c in cells]
+    least = [1.1 * max(x, min(words, 7)) for x, words in zip(formulas, prose, strict=True)]
+    wanted = [max(words - width, 0) for words, width in zip(prose, least, strict=True)]
+    share = min(1, max(_TABLE_EMS - sum(least) - 1.2 * len(cells), 0) / (sum(wanted) or 1))
+    return "".join(
+        rf">{{\raggedright\arraybackslash}}p{{{width + share * more:.1f}em}}" if more else "l"
+        for width, more in zip(least, wanted, strict=True)
+    )
 
 
 def _align(lines: Sequence[Line]) -> str:

@@ -13,9 +13,9 @@ from epidsl.ir.program import Choice, Declaration, Lever, Range
 from epidsl.views.notation import tree
 from epidsl.views.notation.expressions import RELATIONS, Printer, numbers
 from epidsl.views.notation.tree import Math, text
-from epidsl.views.paper.blocks import Block, Line, Lines, Sections, Sentence
+from epidsl.views.paper.blocks import Block, Line, Lines, Sections, Sentence, filled_table
 from epidsl.views.paper.dynamics import scope
-from epidsl.views.summary.parts import Note, Table, show
+from epidsl.views.summary.parts import Note, show
 
 _MOST_NUMBERS = 9
 
@@ -44,10 +44,7 @@ def parameter_table(
         ]
         for x in printer.program.parameters
     ]
-    kept = [place for place in range(len(columns)) if any(row[place] for row in rows)]
-    return [Table([columns[i] for i in kept], [[row[i] for i in kept] for row in rows])] * bool(
-        rows
-    )
+    return filled_table(columns, rows)
 
 
 def value_cell(value: Any) -> Math | str:
@@ -58,7 +55,8 @@ def value_cell(value: Any) -> Math | str:
         return size
     if math.prod(shape) <= _MOST_NUMBERS:
         return numbers(value)
-    return f"{size}, from {show(np.min(value))} to {show(np.max(value))}"
+    low, high = show(np.min(value)), show(np.max(value))
+    return f"{size}, all {low}" if low == high else f"{size}, from {low} to {high}"
 
 
 def _is_computed(parameter: Declaration) -> bool:

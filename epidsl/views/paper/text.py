@@ -13,7 +13,7 @@ from epidsl.views.summary.parts import Note, Table, show
 from epidsl.views.terminal import printable
 
 _WIDTH = 100
-_WIDEST_ALIGNED = 28
+_WIDEST_ALIGNED = 40
 
 
 def text_document(title: str, sections: Sections) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from importlib import resources
 from typing import Any
@@ -19,7 +20,7 @@ from epidsl.views.paper.dynamics import dynamics
 from epidsl.views.summary.parts import Heading, Note, Table, is_number, show
 
 _MOST_BOXES = 150
-_PAPER_EMS = 30.0
+_PAPER_EMS = 32.0
 
 
 def model_html(study: Study) -> str:
@@ -66,7 +67,7 @@ def _block(block: Block | Heading) -> str:
         case Heading(text):
             return f"<h3>{escape(text)}</h3>"
         case Note(text, warning):
-            return ('<p class="warning">' if warning else "<p>") + f"{escape(text)}</p>"
+            return ('<p class="warning">' if warning else "<p>") + f"{_prose(text)}</p>"
         case Sentence(parts):
             return f"<p>{''.join(map(_cell, parts))}</p>"
         case Table():
@@ -75,6 +76,10 @@ def _block(block: Block | Heading) -> str:
             return (
                 f'<div class="scroll"><div class="lines">{"".join(map(_line, lines))}</div></div>'
             )
+
+
+def _prose(text: str) -> str:
+    return re.sub("`([^`]+)`", r"<code>\1</code>", escape(text))
 
 
 def _cell(value: Any) -> str:

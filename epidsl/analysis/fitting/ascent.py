@@ -9,10 +9,14 @@ import numpy as np
 from epidsl.analysis.fitting.surface import Box, Points, Rows
 from epidsl.ir.expressions import Array
 
+ENOUGH_AGREEING = 3
+
 _LONGEST_STEP = 3.0
 _NOISE = 1e-5
-_RACE_FROM = 6
-_STEPS_TO_CATCH_UP = 30
+_RACE_FROM = 3
+_STEPS_TO_CATCH_UP = (5, 300)
+"""Once enough of its rivals agree on the best, and before."""
+_SAME_HEIGHT = 0.05
 
 
 def ascend(
@@ -36,8 +40,10 @@ def ascend(
         step, promise = proposal(here, own, radius)
         going = promise > tolerance * (1 + 1e-4 * np.abs(here.value))
         if rivals > 1 and count >= _RACE_FROM:
-            best = points.value.reshape(-1, rivals).max(axis=1)[rows // rivals]
-            going &= here.value + _STEPS_TO_CATCH_UP * promise > best
+            heights = points.value.reshape(-1, rivals)
+            patience = np.where(agreeing(heights) >= ENOUGH_AGREEING, *_STEPS_TO_CATCH_UP)
+            groups = rows // rivals
+            going &= here.value + patience[groups] * promise > heights.max(axis=1)[groups]
         if not going.all():
             rows, radius, here, own, step = (a[going] for a in (rows, radius, here, own, step))
         if not len(rows):
@@ -57,6 +63,12 @@ def ascend(
         kept = np.where(gain > 0.7 * promise, wider, radius)
         radius = np.where(better & (gain > 0.25 * promise), kept, 0.3 * np.minimum(length, radius))
     return points
+
+
+def agreeing(heights: Array) -> Rows:
+    """How many in each row are as high as its highest. NaN is no height."""
+    top = np.fmax.reduce(heights, axis=1, keepdims=True)
+    return (heights > top - _SAME_HEIGHT - 1e-5 * np.abs(top)).sum(axis=1)
 
 
 def proposal(points: Points, box: Box, radius: Array) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ Z = 1.959963984540054
 _SMALL = 0.25
 _FARTHEST = 40.0
 _MOST_TRIALS = 25
-_ACCURACY = Accuracy(0.1 * ROUGH.rtol, 0.0)
+_ACCURACY = Accuracy(0.01 * ROUGH.rtol, 0.0)
 
 
 def intervals(surface: Surface, peak: Peak, information: Information) -> tuple[Array, Array]:

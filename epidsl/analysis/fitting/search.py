@@ -7,18 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from epidsl.analysis.fitting.ascent import ascend, proposal
-from epidsl.analysis.fitting.surface import FINE, ROUGH, Points, Rows, Surface
+from epidsl.analysis.fitting.ascent import ENOUGH_AGREEING, agreeing, ascend, proposal
+from epidsl.analysis.fitting.surface import FINE, ROUGH, Box, Points, Rows, Surface
 from epidsl.ir.expressions import Array
 
 STARTS = 8
 
 _CANDIDATES_FOR_A_START = 8
 _WIDER_ROUNDS = (1.5, 2.5, 1.0)
-_ENOUGH_AGREEING = 3
 _FAR = 2.0
 _PLATEAU = 1e-3
-_SAME_HEIGHT = 0.05
 _NUDGE = 3e-5
 _LEFT_TO_GAIN = 1e-4
 
@@ -47,13 +45,13 @@ def find_peak(surface: Surface, starts: int | None, seed: int) -> Peak:
     random = np.random.default_rng(seed)
     found = _climbed(surface, members, surface.guess, count, 1, random)
     best, heights = _best_of(found, count), found.value.reshape(-1, count)
-    has_risen, centres = np.ones(surface.members, bool), surface.guess.copy()
+    centres, shapes_curves = surface.guess.copy(), surface.graphs.shapes_curves
     for width in () if starts else _WIDER_ROUNDS:
         is_found = (best.value > -np.inf)[:, None]
         is_adrift = ~is_found | (np.einsum("nii->ni", best.curvature) < _PLATEAU)
         is_far = np.abs(surface.box.u(best.x) - surface.box.u(centres)) > _FAR
-        is_unexplored = has_risen & (is_adrift | is_far).any(axis=1)
-        is_doubtful = is_unexplored | (_agreeing(heights) < _ENOUGH_AGREEING)
+        is_unexplored = ((is_adrift | is_far) & shapes_curves).any(axis=1)
+        is_doubtful = is_unexplored | (agreeing(heights) < ENOUGH_AGREEING)
         if not len(again := members[is_doubtful]):
             break
         centres[again] = np.where(is_adrift, surface.guess, best.x)[again]
@@ -61,15 +59,9 @@ def find_peak(surface: Surface, starts: int | None, seed: int) -> Peak:
         added = np.full((surface.members, count - 1), np.nan)
         added[again] = found.value.reshape(-1, count)[:, 1:]  # the centre is no fresh evidence
         heights, found = np.hstack([heights, added]), _best_of(found, count)
-        has_risen[again] = found.value > best.value[again] + _SAME_HEIGHT
         is_higher = found.value > best.value[again]
         best.table[again[is_higher]] = found.table[is_higher]
-    return _polished(surface, best, _agreeing(heights), (~np.isnan(heights)).sum(axis=1))
-
-
-def _agreeing(heights: Array) -> NDArray[np.int64]:
-    top = np.nanmax(heights, axis=1, keepdims=True)
-    return (heights > top - _SAME_HEIGHT - 1e-5 * np.abs(top)).sum(axis=1)
+    return _polished(surface, best, agreeing(heights), (~np.isnan(heights)).sum(axis=1))
 
 
 def _best_of(points: Points, count: int) -> Points:
@@ -87,7 +79,8 @@ def _climbed(
 ) -> Points:
     """`count` points for each member: from its centre, and from the best of many around it."""
     tried = 1 + _CANDIDATES_FOR_A_START * (count - 1)
-    x = _candidates(surface, members, centres, tried, width, random)
+    box = surface.box.on_the_side_of(surface.guess)
+    x = _candidates(box[members, None], centres, tried, width, random)
     points = surface.at(x.reshape(-1, surface.size), np.repeat(members, tried), ROUGH)
     # The best of each width, since the best of all tend to lie on one hill.
     heights = points.value.reshape(-1, tried)
@@ -100,31 +93,23 @@ def _climbed(
     def evaluate(x: Array, rows: Rows) -> Points:
         return surface.at(x, owners[rows], ROUGH)
 
-    return ascend(evaluate, points, surface.box[owners], 1e-3, 150, rivals=count)
+    return ascend(evaluate, points, box[owners], 1e-3, 150, rivals=count)
 
 
 def _candidates(
-    surface: Surface,
-    members: Rows,
-    centres: Array,
-    count: int,
-    width: float,
-    random: np.random.Generator,
+    box: Box, centres: Array, count: int, width: float, random: np.random.Generator
 ) -> Array:
     """Latin hypercubes about each centre, from a factor of 2 wide to one of 100 either way, to the
     power of `width`. Every third one covers the whole of each finite range instead.
     """
-    box, size = surface.box[members, None], surface.size
+    size = centres.shape[1]
     strata = random.random((count, size)).argsort(axis=0)
     shares = (strata + random.random((count, size))) / count
     reach = width * np.log(np.geomspace(2, 100, count))[:, None]
     middle = box.u(centres[:, None])
-    # Without a range that says otherwise, a guess keeps its sign.
-    is_far = np.abs(middle) > 3
-    first = np.maximum(middle - reach, np.where(is_far & (middle > 0), 0, -np.inf))
-    last = np.minimum(middle + reach, np.where(is_far & (middle < 0), 0, np.inf))
-    first, last = np.maximum(first, box.u(box.low)), np.minimum(last, box.u(box.high))
-    last = np.where(centres[:, None] == 0, np.minimum(last + 2 * reach, box.u(box.high)), last)
+    # A centre of 0 has no size to go by, so those points reach up past the unit's thousandfold.
+    last = np.where(middle == 0, np.minimum(3 * reach, 10), middle + reach)
+    first, last = np.maximum(middle - reach, box.u(box.low)), np.minimum(last, box.u(box.high))
     near = box.unit * np.sinh(first + shares * (last - first))
     is_wide = np.isfinite(box.high - box.low) & (np.arange(count) % 3 == 2)[:, None]
     x = np.clip(np.where(is_wide, box.low + shares * (box.high - box.low), near), box.low, box.high)
@@ -133,10 +118,12 @@ def _candidates(
 
 
 def _polished(
-    surface: Surface, best: Points, agreeing: NDArray[np.int64], starts: NDArray[np.int64]
+    surface: Surface, best: Points, agreed: NDArray[np.int64], starts: NDArray[np.int64]
 ) -> Peak:
     everyone = np.arange(surface.members)
     best.x[best.value == -np.inf] = surface.guess[best.value == -np.inf]
+    if (best.x == 0).any():  # it may be held there only to keep its sign
+        best = ascend(lambda x, rows: surface.at(x, rows, ROUGH), best, surface.box, 1e-3, 150)
     latest = [_Neighbourhood(surface, best.x, everyone)]
 
     def evaluate(x: Array, rows: Rows) -> Points:
@@ -151,7 +138,7 @@ def _polished(
     converged = is_finite.copy()
     left = proposal(around.newton[is_finite], surface.box[is_finite], np.ones(is_finite.sum()))[1]
     converged[is_finite] = left < _LEFT_TO_GAIN * (1 + 1e-5 * np.abs(found.value[is_finite]))
-    return Peak(around.centre, around.observed, around.sharp, converged, agreeing, starts)
+    return Peak(around.centre, around.observed, around.sharp, converged, agreed, starts)
 
 
 class _Neighbourhood:

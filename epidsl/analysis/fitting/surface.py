@@ -24,7 +24,7 @@ from epidsl.errors import EpiError
 from epidsl.ir import graph
 from epidsl.ir.derivatives import gradient, jacobian, jvp, vjp
 from epidsl.ir.expressions import Array
-from epidsl.ir.node import Node
+from epidsl.ir.node import Node, inputs_of
 from epidsl.ir.problems import Function, System
 from epidsl.ir.sensitivities import with_sensitivities
 from epidsl.ir.vectorize import vectorize
@@ -42,7 +42,7 @@ class Accuracy:
     cushion: float
 
 
-ROUGH, FINE = Accuracy(1e-7, 1e-5), Accuracy(1e-10, 0.0)
+ROUGH, FINE = Accuracy(1e-6, 1e-5), Accuracy(1e-10, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +97,11 @@ class Box:
 
     def u(self, x: Array) -> Array:
         return np.arcsinh(x / self.unit)
+
+    def on_the_side_of(self, x: Array) -> Box:
+        """With 0 for an infinite end across it. A negative rate is seldom meant, and can blow up."""
+        low = np.where((self.low == -np.inf) & (x >= 0) & (self.high > 0), 0.0, self.low)
+        return Box(low, np.where((self.high == np.inf) & (x < 0), 0.0, self.high), self.unit)
 
     def moved(self, x: Array, step: Array) -> Array:
         """After a step in `u`, as far as the range allows."""
@@ -154,6 +159,15 @@ class Graphs:
     def log_posterior(self) -> Function:
         (total,) = self.unknowns.freed([self.likelihood.total])
         return Function((total + self.unknowns.log_prior,))
+
+    @cached_property
+    def shapes_curves(self) -> NDArray[np.bool_]:
+        """The estimates that the fitted means may read. The others only set the scatter."""
+        likelihood, unknowns = self.likelihood, self.unknowns
+        means = [FAMILIES[t.distribution].moments(*t.arguments)[0] for t in likelihood.terms]
+        read = {*inputs_of(means), *likelihood.course.plain.system.parameters}
+        given = dict(zip(unknowns.names, unknowns.inputs, strict=True))
+        return np.array([given[name] in read for name in unknowns.owners])
 
     def _changes(self, nodes: list[Node]) -> list[Node]:
         """The slope of each node, with a first axis for the estimates."""
@@ -272,5 +286,5 @@ def _inside(guess: Array, low: Array, high: Array) -> Array:
 def _unit(guess: Array, low: Array, high: Array) -> Array:
     width = np.where(np.isfinite(high - low), high - low, 1.0)
     size = np.where(guess == 0, width, np.abs(guess))
-    is_signed = (low < 0) & (high > 0) & (np.isfinite(low) | (guess == 0))
-    return np.where(is_signed, np.maximum(size, 0.01 * width * np.isfinite(low)), 1e-3 * size)
+    is_signed = (low < 0) & (high > 0) & np.isfinite(low)
+    return np.where(is_signed, np.maximum(size, 0.01 * width), 1e-3 * size)

@@ -26,7 +26,7 @@ from epidsl.ir.terms import LoweringError
 @dataclass(frozen=True, eq=False)
 class Unknowns:
     """`inputs` puts `vector` into the model's graphs, and `parameters` gives from it the whole value of
-    each of `names`.
+    each of `names`. `owners` has the name of each element.
 
     `setup` gives the first guess and the lower and upper ends. A range that reads an estimate is no
     such end: `log_prior` is `-inf` outside it.
@@ -35,6 +35,7 @@ class Unknowns:
     vector: Node
     labels: tuple[str, ...]
     names: tuple[str, ...]
+    owners: tuple[str, ...]
     inputs: Mapping[Node, Node]
     parameters: Function
     setup: Function
@@ -79,12 +80,13 @@ class _Builder:
 
     def finish(self) -> Unknowns:
         equations, program = self.equations, self.study.program
-        labels, guesses, lows, highs, has_prior = [], [], [], [], []
+        labels, owners, guesses, lows, highs, has_prior = [], [], [], [], [], []
         self.fences: list[Node] = []
         log_prior = graph.const(0.0)
         for item, own, at in zip(self.estimates, self.elements, self.spans, strict=True):
             name, x = item.lever.parameter.name, graph.take(self.vector, at)
             labels += [element_name(name, program.indices_of(name), int(n)) for n in own]
+            owners += [name] * len(own)
             guesses.append(graph.take(graph.flatten(equations.value(name)), own))
             ends = self._ranges(item, own)
             if (prior := item.prior if self.priors else None) is not None:
@@ -107,6 +109,7 @@ class _Builder:
             self.vector,
             tuple(label.replace('"', "") for label in labels),
             tuple(self.places),
+            tuple(owners),
             self.inputs,
             Function(tuple(graph.substitute(map(equations.value, self.places), self.inputs))),
             Function(tuple(map(graph.concat, (guesses, lows, highs)))),

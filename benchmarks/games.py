@@ -17,7 +17,10 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from papers import _rabies_closed_form as closed_form  # noqa: E402
 
 COSTS_V, COSTS_M = np.linspace(0.005, 0.995, 100), np.linspace(0.008, 0.998, 100)
-SAMPLE = 200
+SAMPLE = 500
+FACES = list(itertools.product((0.0, None, 1.0), repeat=2))
+GUESSES = np.random.default_rng(0).uniform(0.05, 0.95, (len(FACES), 32, 3)).tolist()
+USUAL_STARTS = 5
 MU, MU_R, BETA, W = closed_form.MU, closed_form.MU_R, closed_form.BETA, closed_form.W
 
 MAP_IN_A_FRESH_PROCESS = """
@@ -43,9 +46,9 @@ def conditions(unknown: np.ndarray, face: tuple, cost_v: float, cost_m: float) -
 
 def by_fsolve(cost_v: float, cost_m: float, starts: int) -> list[tuple[float, float]]:
     """Several starts on each of the nine faces. No stability or regret is worked out."""
-    found, random = set(), np.random.default_rng(0)
-    for face in itertools.product((0.0, None, 1.0), repeat=2):
-        for guess in random.uniform(0.05, 0.95, (starts, 3)):
+    found = set()
+    for face, guesses in zip(FACES, GUESSES, strict=True):
+        for guess in guesses[:starts]:
             v, r = (guess[k] if face[k] is None else face[k] for k in (0, 1))
             start = [(1 - v) * guess[2], v, 0.07 * (1 - v) * (1 - guess[2]), v, r]
             root, _, status, _ = fsolve(conditions, start, (face, cost_v, cost_m), full_output=True)
@@ -65,16 +68,18 @@ def agrees(found: list | np.ndarray, cost_v: float, cost_m: float, tolerance: fl
     return len(found) == len(expected) and np.allclose(found, expected, rtol=0, atol=tolerance)
 
 
-def peer_seconds() -> tuple[float, int]:
+def peer_seconds(least_starts: int) -> tuple[float, int]:
     """For the whole map, from a sample; with the fewest starts that get the whole sample right."""
     pairs = list(itertools.product(COSTS_V.tolist(), COSTS_M.tolist()))
     sample = [
         pairs[at] for at in np.random.default_rng(1).choice(len(pairs), SAMPLE, replace=False)
     ]
-    for starts in range(1, 33):
+    for starts in range(least_starts, len(GUESSES[0]) + 1):
         began = time.perf_counter()
-        if all(agrees(by_fsolve(*costs, starts), *costs, 1e-5) for costs in sample):
-            return (time.perf_counter() - began) * len(pairs) / SAMPLE, starts
+        found = [by_fsolve(*costs, starts) for costs in sample]
+        elapsed = time.perf_counter() - began
+        if all(agrees(one, *costs, 1e-5) for one, costs in zip(found, sample, strict=True)):
+            return elapsed * len(pairs) / SAMPLE, starts
     raise AssertionError("fsolve misses equilibria")
 
 
@@ -84,9 +89,12 @@ def main() -> None:
     points, counts = np.stack([result.v, result.r], axis=-1), result["count"].values
     for i, j in np.ndindex(counts.shape):
         assert agrees(points[i, j, : counts[i, j]], COSTS_V[i], COSTS_M[j], 1e-9), (i, j)
-    peer, starts = peer_seconds()
-    against = f"fsolve, {starts} starts a face"
-    report("Rabies game, 100 x 100 costs", seconds(model.nash, 3.0), peer, against, 0.01)
+    ours = seconds(model.nash, 3.0)
+    # The fewest starts that suffice can only be told from the closed form.
+    for least_starts in (1, USUAL_STARTS):
+        peer, starts = peer_seconds(least_starts)
+        against = f"fsolve, {starts * len(FACES)} starts a point"
+        report("Rabies game, 100 x 100 costs", ours, peer, against, 0.01)
     _, memory = cold([sys.executable, "-c", MAP_IN_A_FRESH_PROCESS], repeats=1)
     report_value("Rabies game, 100 x 100 costs: memory", memory, "GB", 2)
     solve, simulate = (cold([EPIDSL, verb, "rabies_game"])[0] for verb in ("solve", "simulate"))

@@ -300,8 +300,8 @@ def _solved(rates: _Rates, chains: Sequence[_Chain], stays: bool) -> Node:
         endless = (values * quickest * _LEAK > 1e-2) + (values > math.sqrt(_AT_ONCE))
         values = where(endless, math.inf, values)
     first = {key: system * size for system, key in enumerate(joined)}
-    at = [
+    starts = [
         first[c.goal, c.case] + joined[c.goal, c.case][c.places[0]] if c.places else values.size
         for c in chains
     ]
-    return graph.take(graph.concat([values, 0.0]), at)
+    return graph.take(graph.concat([values, 0.0]), starts)

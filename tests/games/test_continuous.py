@@ -18,8 +18,8 @@ def marginal_risk(c):
     return (5 * c - 1) / c / (5 * c) ** 2
 
 
-def test_an_inner_best_response(backend):
-    found = contact_game("-k * (1 - own(c))^2").set(k=2).nash(backend=backend)
+def test_an_inner_best_response():
+    found = contact_game("-k * (1 - own(c))^2").set(k=2).nash()
     level = brentq(lambda c: 4 * (1 - c) - marginal_risk(c), 0.6, 1)
     assert found.c.values == pytest.approx([level])
     assert (found.regret < 1e-12).all()

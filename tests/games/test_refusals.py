@@ -60,6 +60,12 @@ def test_a_game_that_makes_no_sense_names_its_line(game, message):
     assert caught.value.diagnostics[0].line == GAME_LINE
 
 
+def test_a_strategy_that_only_a_campaign_reads_has_no_effect():
+    text = sir("choose q { yes: -C; no: -I }", "p = 0; q = 0 in [0, 1]; C = 0.5").source
+    with pytest.raises(epidsl.ModelError, match="nothing reads the strategy `q`.*single event"):
+        epidsl.loads(text + "at 3 { S -> V chance q }").nash()
+
+
 def test_a_model_that_cycles_gets_that_as_its_answer():
     # The Brusselator rests at y = b - ease * u, which is stable below 2.
     for analysis in (CYCLING.nash, CYCLING.optimum):

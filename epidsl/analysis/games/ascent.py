@@ -172,7 +172,7 @@ class Ascent:
         count, tries, size = moves.shape
         points = (now.point[:, None] + moves).reshape(-1, size)
         points = np.where(points < 1e-14, 0.0, np.where(points > 1 - 1e-14, 1.0, points))
-        members, guesses = (np.repeat(x, tries, axis=0) for x in (now.member, now.state))
+        members, guesses = np.repeat(now.member, tries), np.repeat(now.state, tries, axis=0)
         tried = self.placed(members, points, guesses, seepage)
         return tried[np.arange(count) * tries + tried.welfare.reshape(count, tries).argmax(axis=1)]
 

@@ -239,7 +239,7 @@ class Landscape:
                 states[row[new], number] = roots[new]
                 growth[row[new], number] = np.maximum(rates, -1e300)
 
-        waiting = np.isfinite(guesses).all(axis=2)
+        waiting = np.asarray(np.isfinite(guesses).all(axis=2))
         attempt(waiting, guesses, patience)
         if patience == math.inf and waiting.any():
             is_absent = self._may_invade & (guesses == 0)

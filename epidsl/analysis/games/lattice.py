@@ -121,10 +121,14 @@ def _suspects(solver: Solver, boxes: Boxes, count: int) -> _Patches:
     places = np.where(boxes.free, 2, boxes.corner > 0.5)[box].T
     row, patch = np.nonzero(allowed[places, survey.line].all(axis=0))
     # From here on the axes are the points of a patch, its free strategies and the patches.
-    at = survey.line[boxes.axes[box[row]].T, row] * side**dimension + inner[:, None, patch]
+    lines = survey.line[boxes.axes[box[row]].T, row]
+    alike, same = (
+        distinct(lines[0] * count + patch) if dimension == 1 else (np.arange(len(row)),) * 2
+    )
+    at = lines[:, alike] * side**dimension + inner[:, None, patch[alike]]
     gains, noises = survey.gain.take(at), INDIFFERENT * survey.size.take(at)
-    is_flat = (np.abs(gains) <= noises).all(axis=(0, 1))
-    is_possible, is_plain, misfit = _judged(gains, noises)
+    is_flat = (np.abs(gains) <= noises).all(axis=(0, 1))[same]
+    is_possible, is_plain, misfit = (x.take(same, axis=-1) for x in _judged(gains, noises))
     kept = (is_possible | is_flat) & np.isfinite(misfit).any(axis=0)
     kept &= ~np.isin(boxes.member[box[row]], list(solver.landscape.failures))
     patch, row = patch[kept], row[kept]
@@ -143,7 +147,7 @@ def _bends(values: Array, dimension: int) -> Array:
     cube = values.reshape((3,) * dimension + values.shape[1:])
     lines = (np.moveaxis(cube, axis, 0) for axis in range(dimension))
     others = tuple(range(dimension - 1))
-    return sum(np.abs(line[0] + line[2] - 2 * line[1]).max(axis=others) for line in lines)
+    return np.sum([np.abs(x[0] + x[2] - 2 * x[1]).max(axis=others) for x in lines], axis=0)
 
 
 def _bounds(values: Array, dimension: int) -> tuple[Array, Array]:
@@ -159,14 +163,14 @@ def _judged(gains: Array, noise: Array) -> tuple[Mask, Mask, Array]:
     """
     dimension = gains.shape[1]
     offsets = grid(3, dimension) - 1.0
-    slopes = np.einsum("pa,pgm->mga", offsets / np.abs(offsets).sum(axis=0), gains)
-    lengths = np.abs(slopes).sum(axis=2)
+    slopes = np.tensordot(offsets / np.abs(offsets).sum(axis=0), gains, (0, 0)).swapaxes(0, 1)
+    lengths = np.abs(slopes).sum(axis=1)
     with np.errstate(all="ignore"):
-        slopes, scaled = slopes / lengths[..., None], gains / lengths.T
-        is_regular = np.abs(np.linalg.det(np.nan_to_num(slopes))) > 1e-9
+        slopes, scaled = slopes / lengths[:, None], gains / lengths
+        determinants, inverse = _inverted(slopes)
+        is_regular = np.abs(determinants) > 1e-9
         is_regular &= (noise.max(axis=0) < lengths.T).all(axis=0)
-        inverse = np.linalg.inv(np.where(is_regular[:, None, None], slopes, np.eye(dimension)))
-        steps = np.einsum("mag,pgm->pam", inverse, np.where(is_regular, scaled, gains))
+        steps = np.where(is_regular, (inverse * scaled[:, None]).sum(axis=2), gains)
     least, most = _bounds(steps, dimension)
     is_possible = ~is_regular | ((least <= 1e-3) & (most >= -1e-3)).all(axis=0)
     is_plain = is_regular & (
@@ -179,6 +183,21 @@ def _judged(gains: Array, noise: Array) -> tuple[Mask, Mask, Array]:
         is_plain |= crosses & (np.sign(middle - first) != -np.sign(last - middle))
     misfit = np.abs(steps).max(axis=1)
     return is_possible, is_plain, np.where(np.isnan(misfit), np.inf, misfit)
+
+
+def _inverted(matrices: Array) -> tuple[Array, Array]:
+    """The determinants and inverses of up to 3 by 3 matrices, which run along the last axis."""
+    size = len(matrices)
+    if size == 3:
+        rows = np.roll(matrices, -1, axis=0), np.roll(matrices, -2, axis=0)
+        adjugate = np.cross(*rows, axis=1).swapaxes(0, 1)
+    elif size == 2:
+        (a, b), (c, d) = matrices
+        adjugate = np.array([[d, -b], [-c, a]])
+    else:
+        adjugate = np.ones_like(matrices)
+    determinants = (matrices[0] * adjugate[:, 0]).sum(axis=0)
+    return determinants, adjugate / determinants
 
 
 def _settle(solver: Solver, patches: _Patches) -> tuple[Roots, Mask]:

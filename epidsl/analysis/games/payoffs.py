@@ -11,19 +11,22 @@ from functools import cached_property
 import numpy as np
 
 from epidsl.analysis.games.space import Play, Space, Strategy
+from epidsl.analysis.steady.autonomy import motion
 from epidsl.errors import NotApplicableError
 from epidsl.ir import graph
 from epidsl.ir.derivatives import jvp
 from epidsl.ir.expressions import Bound, Expr, Own, Place, walk
 from epidsl.ir.graph import apply, where
 from epidsl.ir.node import Node, dependents, ordered, reads
+from epidsl.ir.program import At
 from epidsl.ir.terms import LoweringError
 from epidsl.ir.vectorize import vectorize
 
 _INSIDE = 1e-14  # a payoff such as log(own(x)) has no value at the very end of its range
 _AT_END = 1e-10
 _TRANSPARENT = frozenset(
-    ["add", "sub", "neg", "mul", "matmul", "sum", "where", "reshape", "broadcast", "transpose", "concat", "take", "item"]
+    {"add", "sub", "neg", "mul", "matmul", "sum", "where"}
+    | {"reshape", "broadcast", "transpose", "concat", "take", "item"}
 )
 
 
@@ -121,8 +124,8 @@ class Payoffs:
         size = graph.add_all(map(magnitude, (*paid, values[-1])))
         regret = _best_switch(play, paid, values[-1])
         nothing = graph.zeros((size.size * len(gains),))
-        repeated = (graph.concat([node] * len(gains)) for node in (size, regret))
-        return _Terms(graph.concat(reversed(gains)), *repeated, nothing, nothing)
+        size, regret = (graph.concat([node] * len(gains)) for node in (size, regret))
+        return _Terms(graph.concat(reversed(gains)), size, regret, nothing, nothing)
 
     def _continuous(self, play: Play) -> _Terms:
         (one,), expr, space = play.strategies, play.choice.payoff, self.space
@@ -211,16 +214,17 @@ def check_read(space: Space) -> None:
     equations = space.equations
     game = equations.program.game
     assert game is not None
-    graphs = [equations.rate, equations.initial]
-    graphs += [equations.arrow(move).total for move in equations.program.moves]
+    graphs = [motion(equations)[0], equations.initial]
     for choice in game.choices:
-        payoffs = [option.payoff for option in choice.options] or [choice.payoff]
+        payoffs = [choice.payoff, *(option.payoff for option in choice.options)]
         graphs += [equations.lower(x, choice.strategies[0].over) for x in payoffs if x is not None]
     for one in space.strategies:
         reading = dependents(graphs, [equations.value(one.name), equations.own[one.name]])
         if reading.isdisjoint(graphs):
+            events = " (a single event leaves no mark on a steady state)"
             raise LoweringError(
-                f"nothing reads the strategy `{one.name}`: no flow, equation or payoff changes with it",
+                f"nothing reads the strategy `{one.name}`: no flow, equation or payoff changes with it"
+                + events * any(isinstance(x.trigger, At) for x in equations.program.events),
                 one.lever.place,
             )
 

@@ -65,7 +65,7 @@ def _rounded(epidemic: Epidemic, welfare: Node) -> Node:
     """With each `min`, `max` and `abs` smooth over a width that is the root of the seepage."""
     equations = epidemic.space.equations
     moving = dependents([welfare], [equations.state, *epidemic.space.changes])
-    width, new = apply("sqrt", epidemic.seepage), {}
+    width, new = apply("sqrt", epidemic.seepage), dict[Node, Node]()
     for node in ordered([welfare]):
         args = [new[arg] for arg in node.args]
         new[node] = exact = graph.rebuild(node, args)

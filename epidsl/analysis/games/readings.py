@@ -7,17 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from epidsl.analysis.games import herd
 from epidsl.analysis.games.game import Game
-from epidsl.analysis.games.rows import Rows, distinct
-from epidsl.analysis.reproduction import reproduction_numbers
+from epidsl.analysis.games.rows import Rows
 from epidsl.analysis.steady.readings import whole_states
 from epidsl.analysis.study import Study
-from epidsl.analysis.threshold import threshold_values
 from epidsl.backend import Values, select_members
 from epidsl.errors import NotApplicableError
 from epidsl.ir import graph
 from epidsl.ir.expressions import Array
-from epidsl.ir.node import Node, inputs_of
+from epidsl.ir.node import Node
 from epidsl.ir.problems import Function
 from epidsl.results.datasets import Field
 
@@ -104,39 +103,19 @@ class Readings:
         return select_members(self.study.values, self.members) | dict(self.given)
 
     def _reproduction(self, settings: Values) -> dict[str, Field]:
-        """R0, and the level at which each strategy alone gives herd immunity."""
-        study = self.study
+        study, game = self.study, self.game
         if not study.program.infected:
             return {}
-        numbers = np.full(len(self.members), np.nan)
         try:
-            if len(numbers):
-                values = self._epidemic_values(settings)
-                varied = (x for node, x in values.items() if x.ndim > node.ndim)
-                rows, same = distinct(
-                    np.zeros(len(numbers)),
-                    *(np.broadcast_to(x, (len(numbers), *x.shape[1:])) for x in varied),
-                )
-                numbers = reproduction_numbers(study, select_members(values, rows))[0][same]
+            numbers = herd.numbers_at(study, game, settings, len(self.members))
         except NotApplicableError:
             return {}
         fields = {study.own("R0"): self.field(numbers, long_name="reproduction number")}
-        for name in self.game.space.names:
-            if not study.labels.dims[name]:
-                levels = np.full(1, np.nan)
-                if (numbers > 0).any():
-                    levels, attainable = threshold_values(
-                        study, name, self._epidemic_values(study.values)
-                    )
-                    levels = np.where(attainable, levels, np.nan)
-                text = f"{name} at which R0 is 1, if its range has one"
-                fields[study.own(f"{name}_herd")] = Field((), levels, {"long_name": text})
+        for one in game.space.strategies:
+            if not study.labels.dims[one.name]:
+                levels = np.full(study.size, np.nan)
+                members = np.unique(self.members[numbers > 0])
+                levels[members] = herd.thresholds(study, game, one, members)
+                text = f"{one.name} at which R0 is 1, if its range has one"
+                fields[study.own(f"{one.name}_herd")] = Field((), levels, {"long_name": text})
         return fields
-
-    def _epidemic_values(self, values: Values) -> dict[Node, Array]:
-        """The model's inputs, with no batch in those that only the payoffs read."""
-        epidemic, equations = self.game.epidemic, self.study.equations
-        read = set(epidemic.inputs)
-        read.update(inputs_of(equations.value(name) for name in self.game.space.names))
-        inputs = {node: values[node] for node in self.study.values}
-        return select_members(inputs, 0) | {node: x for node, x in inputs.items() if node in read}

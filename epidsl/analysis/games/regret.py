@@ -41,7 +41,7 @@ def checked(game: Game, landscape: Landscape, roots: Roots) -> tuple[Roots, Mask
     if game.payoffs.continuous and len(roots):
         best, spread = _best_response(game, landscape, members, roots.point, states)
         gained = np.maximum(best - current, 0.0)
-        levels_hold = (gained <= 1e-3 * TOLERANCE * (np.abs(current) + spread)).all(axis=1)
+        levels_hold &= (gained <= 1e-3 * TOLERANCE * (np.abs(current) + spread)).all(axis=1)
         regret = regret + gained
     return dataclasses.replace(roots, regret=regret.max(axis=1)), options_hold, levels_hold
 

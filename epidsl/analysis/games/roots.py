@@ -77,6 +77,11 @@ class Roots:
         """The coordinates that matter and that nothing holds at an end."""
         return (self.free | (np.abs(self.gain) <= INDIFFERENT * self.size)) & (self.reach > 0)
 
+    @cached_property
+    def is_coupled(self) -> Mask:
+        """With one loose coordinate at most, `drift` is diagonal."""
+        return self.loose @ np.ones(self.loose.shape[1]) > 1
+
     @property
     def pushed_inward(self) -> Mask:
         inward = np.where(self.point < 0.5, self.gain, -self.gain)
@@ -110,7 +115,7 @@ class Solver:
 
     @cached_property
     def cohorts(self) -> list[Cohorts]:
-        landscape, groups = self.landscape, defaultdict(list)
+        landscape, groups = self.landscape, defaultdict[frozenset[Node], list[int]](list)
         for inputs, coordinates in self.system.inputs_by_choice:
             groups[frozenset(landscape.varied(inputs))] += coordinates
         return [(coordinates, landscape.alike(read)[1]) for read, coordinates in groups.items()]
@@ -135,7 +140,7 @@ class Solver:
             [(x.value, x.place) for x in self.system.payoffs.named],
         )
         blame(landscape, "payoff", payoffs, failed, points[rows], states[rows])
-        unknown = absent[:, None] | ~is_finite
+        unknown = np.reshape(absent, (-1, 1)) | ~is_finite
         return np.where(unknown, np.nan, gain), np.where(unknown, np.nan, size)
 
     def note(self, members: Rows, points: Array, counts: Rows) -> None:
@@ -153,13 +158,13 @@ class Solver:
     def _solve(self, members: Rows, points: Array, states: Array, free: Mask) -> Roots:
         system, landscape = self.system, self.landscape
         given = {system.start: np.hstack([states, points]), system.free: free.astype(float)}
-        found, converged, gain, size, slopes, level, reach, scale, dynamics, period = (
+        found, outcome, gain, size, slopes, level, reach, scale, dynamics, period = (
             landscape.evaluate(system.on_face, members, given)
         )
         state, point, converged = (
             found[:, : system.states],
             found[:, system.states :],
-            converged > 0,
+            outcome > 0,
         )
         stable, regularity = np.zeros(len(members), bool), np.ones(len(members))
         roots = Roots(
@@ -183,7 +188,7 @@ def _regularity(roots: Roots) -> Array:
     lengths = np.abs(slopes).sum(axis=2) + 1e-3 * roots.size
     slopes = slopes / np.where(lengths > 0, lengths, 1.0)[..., None]
     least = np.where(loose, np.abs(np.einsum("mii->mi", slopes)), 1.0).min(axis=1)
-    several = (loose.sum(axis=1) > 1) & roots.stable
+    several = roots.is_coupled & roots.stable
     matrices = slopes[several] + np.eye(loose.shape[1]) * ~loose[several, None, :]
     least[several] = np.linalg.svd(np.nan_to_num(matrices), compute_uv=False)[:, -1]
     return least
@@ -216,7 +221,9 @@ def unbalanced(solver: Solver, roots: Roots) -> Mask:
     That is the Poincaré-Hopf theorem. It needs gains that are continuous and roots that are regular.
     """
     members = solver.landscape.members
-    signs = np.linalg.slogdet(-roots.drift()).sign
+    drift = roots.drift()
+    signs = np.sign(-np.einsum("mii->mi", drift)).prod(axis=1)
+    signs[roots.is_coupled] = np.linalg.slogdet(-drift[roots.is_coupled]).sign
     # Two that are about to meet, at a fold or on a face, may have been taken for one.
     at_edge = np.minimum(roots.point, 1 - roots.point) < 1e-6
     is_weak = np.abs(roots.gain) <= 1e-6 * roots.size

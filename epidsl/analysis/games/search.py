@@ -48,7 +48,7 @@ class Equilibria:
     def is_convergent_stable(self) -> Mask:
         drift = self.roots.drift()
         growth = np.einsum("mii->mi", drift).max(axis=1)
-        several = self.roots.loose.sum(axis=1) > 1
+        several = self.roots.is_coupled
         values = np.linalg.eigvals(drift[several])
         growth[several] = (values.real + 1e-9 * np.abs(values.imag)).max(axis=1)
         return (growth < 0) & ~self.roots.is_singular & ~self.is_indifferent
@@ -63,7 +63,7 @@ def find_equilibria(study: Study, game: Game, values: Values) -> Equilibria:
         else groups.most_points(game.system)
     )
     study.choose_backend("iteration", STEPS, member_count(values), problems=6)
-    parts, failures, notes = [], {}, {}
+    parts, failures, notes = [], dict[int, EpiError](), dict[str, str]()
     for first, count, block in game.blocks(values, points * len(modes), "Nash equilibria"):
         each = select_members(block, np.repeat(np.arange(count), len(modes)))
         each[game.payoffs.mixed] = np.tile(modes, (count, 1)) if len(modes) > 1 else modes[0]
@@ -89,7 +89,7 @@ class _Block:
         landscape = self.landscape
         roots, jumps, incomplete = self._candidates()
         roots, options_hold, levels_hold = checked(self.game, landscape, roots)
-        for row in np.flatnonzero(~options_hold):
+        for row in np.flatnonzero(~options_hold).tolist():
             error = SolverError(
                 f"The equilibrium at {self._at(roots, row)} fails its own check, with a regret of "
                 f"{roots.regret[row]:.3g}. The payoffs may be too steep there."

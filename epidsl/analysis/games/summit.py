@@ -41,7 +41,8 @@ class Optima:
 def find_optima(study: Study, game: Game, values: Values) -> Optima:
     study.build(("planner", game), lambda: game.planner)
     study.choose_backend("iteration", STEPS, member_count(values), problems=5)
-    points, parts, failures, notes = _sample(game.space.size), [], {}, {}
+    points, parts = _sample(game.space.size), []
+    failures, notes = dict[int, EpiError](), dict[str, str]()
     for first, count, block in game.blocks(values, len(points), "Social optimum"):
         found = _search(game, Landscape(study, game.epidemic, block, count), points)
         found.best.member[:] += first
@@ -101,7 +102,7 @@ def _starts(game: Game, ascent: Ascent, points: Array, notes: dict[str, str]) ->
     welfare = ascent.welfare(members, all_points, flat)
     spoilt = ~(welfare < np.inf)
     exists = np.isfinite(flat).all(axis=1)
-    hopeless = np.isneginf(welfare).reshape(count, -1).all(axis=1)
+    hopeless = np.asarray(np.isneginf(welfare).reshape(count, -1).all(axis=1))
     spoilt |= hopeless[members] & exists
     places = [(game.space.played(game.welfare)[0], game.welfare_place)]
     blame(landscape, "welfare", places, members[spoilt], all_points[spoilt], flat[spoilt])

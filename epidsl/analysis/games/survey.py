@@ -83,7 +83,7 @@ class Survey:
 
 
 def _sheets(solver: Solver, boxes: Boxes, points: Array) -> tuple[Array, Rows]:
-    """States by box, sheet and point, and their number at each. Where there are fewer, the last repeats."""
+    """States by box, sheet and point, and how many each point has. Its last one fills the sheets."""
     count, length, size = points.shape
     hints = None if boxes.hints is None else np.repeat(boxes.hints, length, axis=0)
     states = solver.landscape.stable_states(

@@ -92,7 +92,7 @@ def infected(result: xr.Dataset) -> xr.DataArray | None:
 def herd_notes(result: xr.Dataset) -> list[Part]:
     names = with_role(result, "strategy")
     levels = {n: result[own] for n in names if (own := ours(result, f"{n}_herd")) in result}
-    has_r0 = (r0 := ours(result, "R0")) in result and (result[r0] > 0).any()
+    has_r0 = (r0 := ours(result, "R0")) in result and (result[r0] > 1 - 1e-7).any()
     alone = " alone" * (len(names) > 1)
     return [
         Note(
@@ -130,7 +130,8 @@ def _remarks(title: str, one: xr.Dataset) -> list[str]:
 
 def _batch(result: xr.Dataset) -> list[Part]:
     dims, names, rows = batch_dims(result), with_role(result, "strategy"), []
-    size, columns, shown = int(np.prod([result.sizes[dim] for dim in dims])), [], 0
+    size, shown = int(np.prod([result.sizes[dim] for dim in dims])), 0
+    columns: list[str] = []
     for at, member in members(result, MOST_ROWS // 2):
         found = [
             quantities(one, names, ["convergent_stable"])

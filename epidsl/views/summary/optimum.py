@@ -53,5 +53,5 @@ def _columns(result: xr.Dataset) -> dict[str, xr.DataArray]:
 
 
 def _at_herd_immunity(result: xr.Dataset) -> list[Part]:
-    is_there = abs(result.get(ours(result, "R0"), np.nan) - 1) < 1e-7
+    is_there = (name := ours(result, "R0")) in result and abs(float(result[name]) - 1) < 1e-7
     return [Note("The optimum just reaches herd immunity.")] if is_there else []

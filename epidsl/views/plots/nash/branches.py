@@ -22,7 +22,7 @@ class Branch:
 
 def branches(values: Array, stable: NDArray[np.bool_]) -> list[Branch]:
     """`values` has the axes sweep, equilibrium and quantity, and is NaN where there is none."""
-    exists = ~np.isnan(values).all(axis=2)
+    exists = np.asarray(~np.isnan(values).all(axis=2))
     finite = np.where(np.isfinite(values), values, np.nan).reshape(-1, values.shape[2])
     spans = np.nan_to_num(
         np.fmax.reduce(finite, initial=np.nan) - np.fmin.reduce(finite, initial=np.nan)

@@ -29,7 +29,7 @@ from epidsl.views.summary.parts import show
 
 def draw_sweep(result: xr.Dataset, dim: str, family: str | None = None) -> Figure:
     result = result.sortby(dim) if is_sweep(result, dim) else result
-    x = result[dim].values if is_sweep(result, dim) else np.arange(result.sizes[dim])
+    x = result[dim].values if is_sweep(result, dim) else np.arange(float(result.sizes[dim]))
     arrays = quantities(result) + outcomes(result)
     made, axes = panels(len(arrays), result.attrs.get("title", ""), sharex=True)
     whole = xr.broadcast(*arrays, xr.DataArray(stability(result)))
@@ -44,8 +44,9 @@ def draw_sweep(result: xr.Dataset, dim: str, family: str | None = None) -> Figur
             level = result[family].values[number]
             text = plain(level) if isinstance(level, str) else f"{symbol(family)} = {show(level)}"
             axes[0].plot([], [], color=colour, label=text)
-    for stable, looks in sorted(kinds.items(), reverse=True) if False in kinds else ():
-        axes[0].plot([], [], **looks | ({"color": "black"} if family else {}), label=TITLES[stable])
+    for kind, looks in sorted(kinds.items(), reverse=True) if False in kinds else ():
+        looks |= {"color": "black"} if family else {}
+        axes[0].plot([], [], **looks, label=TITLES[kind])
     for panel, array in zip(axes, arrays, strict=True):
         panel.set(title=label(array), xlabel=label(result[dim]))
         if not is_sweep(result, dim):

@@ -169,7 +169,7 @@ def _judged(gains: Array, noise: Array) -> tuple[Mask, Mask, Array]:
         slopes, scaled = slopes / lengths[:, None], gains / lengths
         determinants, inverse = _inverted(slopes)
         is_regular = np.abs(determinants) > 1e-9
-        is_regular &= (noise.max(axis=0) < lengths.T).all(axis=0)
+        is_regular &= (noise.max(axis=0) < lengths).all(axis=0)
         steps = np.where(is_regular, (inverse * scaled[:, None]).sum(axis=2), gains)
     least, most = _bounds(steps, dimension)
     is_possible = ~is_regular | ((least <= 1e-3) & (most >= -1e-3)).all(axis=0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -96,12 +97,12 @@ def _writers(
 
 
 def _tables(result: xr.Dataset | xr.DataTree, path: Path) -> dict[Path, Callable[[Path], object]]:
-    from functools import partial
+    import xarray as xr
 
     from epidsl.results.spreadsheets import write_csv
+    from epidsl.views.reading import nodes
 
-    children = getattr(result, "children", None)
-    tables = {"": result} if children is None else {n: x.to_dataset() for n, x in children.items()}
+    tables = nodes(result) if isinstance(result, xr.DataTree) else {"": result}
     paths = [
         path,
         *(path.with_name(f"{path.stem}.{name}{path.suffix}") for name in list(tables)[1:]),

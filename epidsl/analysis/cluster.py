@@ -45,7 +45,8 @@ def on_workers(client: Any, job: bytes, cut: Sequence[Piece]) -> Iterator[tuple[
     distributed = require("distributed", "dask", "Dask")
     # A task, not scattered data, so that it outlives any worker.
     shipped = client.submit(bytes, job, pure=False)
-    waiting, running = iter(cut), {}
+    waiting = iter(cut)
+    running: dict[Any, Piece] = {}
     finished = distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import io
 import math
 import os
 import pickle
@@ -96,11 +97,10 @@ def _fingerprint(study: Study, options: Mapping[str, Any]) -> str:
     program = [getattr(study.program, f.name) for f in dataclasses.fields(study.program)]
     batch = (study.batch.settings, study.batch.axes)
     job = (epidsl.__version__, program, batch, study.requested_backend, options)
-    digest = hashlib.sha256()
-    pickler = pickle.Pickler(type("Sink", (), {"write": staticmethod(digest.update)}))
+    pickler = pickle.Pickler(buffer := io.BytesIO())
     pickler.fast = True  # so that it does not matter which equal values are one object
     pickler.dump(job)
-    return digest.hexdigest()
+    return hashlib.sha256(buffer.getbuffer()).hexdigest()
 
 
 def _layout(study: Study, example: xr.Dataset, first: Piece, runs: int) -> xr.Dataset:
@@ -108,15 +108,13 @@ def _layout(study: Study, example: xr.Dataset, first: Piece, runs: int) -> xr.Da
     import dask.array
 
     run = ours(example, "run")
-    whole = {dim: axis.length for dim, axis in study.batch.axes.items()}
+    whole: dict[Any, int] = {dim: axis.length for dim, axis in study.batch.axes.items()}
     chunk = {dim: side.stop for dim, side in zip(whole, first.box, strict=True)}
-    outer, labels = tuple(whole), dict(example.coords)
+    outer = tuple(whole)
+    labels: dict[Any, Any] = dict(example.coords)
     if first.runs is not None:
-        whole[run], chunk[run], labels[run] = (
-            runs,
-            len(first.runs),
-            (run, np.arange(runs), example[run].attrs),
-        )  # type: ignore[assignment]
+        whole[run], chunk[run] = runs, len(first.runs)
+        labels[run] = (run, np.arange(runs), example[run].attrs)
     variables = {}
     for name, array in example.data_vars.items():
         dims = outer + tuple(dim for dim in array.dims if dim != MEMBER)

@@ -6,7 +6,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Container, Hashable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
@@ -233,9 +233,7 @@ class Study:
         found, equations = {}, self.equations
         for name in self._reserved.keys() - present - self.batch.axes.keys():
             if name in self.program.declarations:
-                function = self.build(
-                    ("value", name), lambda n=name: Function((equations.value(n),))
-                )  # type: ignore[misc]
+                function = self.build(("value", name), partial(Function, (equations.value(name),)))
                 if set(function.parameters) <= set(self.workspace.inputs.values()):
                     found[name] = self.field(name, (), self.evaluate(function, self.values)[0])
         return found

@@ -122,7 +122,7 @@ class Course:
         for name, array in outputs.items():
             if name in self.unchecked or np.isfinite(array).all():
                 continue
-            broken = ~np.isfinite(array).reshape(*array.shape[:2], -1).all(axis=2)
+            broken = ~np.asarray(np.isfinite(array).reshape(*array.shape[:2], -1).all(axis=2))
             for member in map(int, np.flatnonzero(broken.any(axis=1))):
                 if member in failures:
                     continue

@@ -25,7 +25,8 @@ def with_sweep(workspace: Workspace, batch: Batch, values: Mapping[str, Any]) ->
 def with_scenario(workspace: Workspace, batch: Batch, name: str | None) -> Batch:
     program, parameters = workspace.program, workspace.equations.parameters
     names = ["base", *program.scenarios]
-    given = [{}] + [
+    given: list[dict[str, Setting]] = [{}]
+    given += [
         {item.name: Setting(parameters.setting(item)) for item in scenario.values}
         for scenario in program.scenarios.values()
     ]

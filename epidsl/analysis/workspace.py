@@ -42,8 +42,8 @@ class Workspace:
         _recent.append(self)
         parameters = self.equations.parameters
         self.inputs = {**parameters.inputs, SCENARIO: parameters.scenario}
-        self._sparse = {n: parameters.patterns.get(v) for n, v in parameters.values.items()}
-        self._sparse = {name: mask for name, mask in self._sparse.items() if mask is not None}
+        patterns = parameters.patterns
+        self._sparse = {name: patterns[x] for name, x in parameters.values.items() if x in patterns}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Workspace, (self.program, self._dense)

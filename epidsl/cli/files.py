@@ -56,8 +56,8 @@ def examples(name: Annotated[str | None, Argument(metavar="[NAME]")] = None) -> 
 
     models = bundled_models()
     if name is None:
-        for stem, path in models.items():
-            print(f"{stem:{max(map(len, models))}}  {title_of(path)}")
+        for stem in models:
+            print(f"{stem:{max(map(len, models))}}  {title_of(models[stem])}")
         return
     if (path := models.get(name.removesuffix(".epi"))) is None:
         raise EpiError(f"There is no bundled model `{name}`. {suggestion(name, models)}")

@@ -25,7 +25,7 @@ _MODULES = {"simulate": "simulate", "control": "control", "log_likelihood": "lik
 
 
 def use_float64() -> None:
-    if not jax.config.jax_enable_x64:
+    if not jax.config.read("jax_enable_x64"):
         jax.config.update("jax_enable_x64", True)
         warn("JAX's float64 is now on for this process (jax_enable_x64), as the solvers need it.")
 

@@ -27,10 +27,10 @@ def read_document(path: Path) -> Any:
         raise DataError(f"{path} cannot be read: {error.strerror}.") from error
     document = libsbml.readSBMLFromString(_checked_text(raw, path))
     for number in range(document.getNumErrors()):
-        error = document.getError(number)
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
-            message = " ".join(error.getMessage().split())
-            raise DataError(f"{path}, line {error.getLine()}: this is not valid SBML. {message}")
+        fault = document.getError(number)
+        if fault.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
+            message = " ".join(fault.getMessage().split())
+            raise DataError(f"{path}, line {fault.getLine()}: this is not valid SBML. {message}")
     if document.getModel() is None:
         raise DataError(f"{path}: this SBML file holds no model.")
     packages = [document.getPlugin(n).getPackageName() for n in range(document.getNumPlugins())]

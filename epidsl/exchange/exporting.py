@@ -191,7 +191,7 @@ class _Exporter:
 
             return fill
 
-        ends = zip(arrow.sources.flat, arrow.targets.flat, strict=True)
+        ends = zip(arrow.sources.ravel().tolist(), arrow.targets.ravel().tolist(), strict=True)
         self.formulas.append((arrow.total, [reaction(*pair) for pair in ends]))
 
     def add_events(self, block: Block, priority: int) -> None:

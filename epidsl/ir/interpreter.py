@@ -101,7 +101,7 @@ def kernel(node: Node) -> Kernel:
         case "take":
             return _take(*data)
         case "scatter":
-            return _scatter(*data, shape)
+            return _scatter(data[0], data[1], shape)
         case "sum":
             return lambda x: np.add.reduce(x, data)
         case "amax":
@@ -172,7 +172,7 @@ def _matmul(a: Array, b: Array) -> Array:
 def _solve(a: Array, b: Array) -> Array:
     left, right = a.transpose(3, 0, 1, 2), b.transpose(3, 0, 1, 2)
     try:
-        return np.linalg.solve(left, right).transpose(1, 2, 3, 0)
+        return np.asarray(np.linalg.solve(left, right), np.float64).transpose(1, 2, 3, 0)
     except np.linalg.LinAlgError:  # one singular member must not spoil the others
         singular = (np.abs(np.linalg.slogdet(left).sign) != 1)[..., None, None]
         solved = np.linalg.solve(np.where(singular, np.eye(a.shape[1]), left), right)

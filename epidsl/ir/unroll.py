@@ -13,7 +13,7 @@ from epidsl.ir import graph
 from epidsl.ir.node import Node, ordered
 from epidsl.ir.operations import ELEMENTWISE
 
-Scalars: TypeAlias = NDArray[np.object_]
+Scalars: TypeAlias = NDArray[Any]
 
 
 def unroll(outputs: Iterable[Node], leaves: Collection[Node] = ()) -> list[Scalars]:
@@ -73,7 +73,7 @@ def _unrolled(node: Node, args: list[Scalars], leaves: Collection[Node]) -> Scal
     match node.op:
         case op if op in ELEMENTWISE:
             if not node.shape:
-                return graph.rebuild(node, [arg[()] for arg in args])
+                return graph.rebuild(node, [arg.item() for arg in args])
             return _map(functools.partial(graph.apply, op), *args)
         case "reshape":
             return x.reshape(node.shape)
@@ -89,7 +89,7 @@ def _unrolled(node: Node, args: list[Scalars], leaves: Collection[Node]) -> Scal
             return x.take(data[1], data[0])
         case "scatter":
             result = _array([graph.const(0.0)] * node.size, node.shape)
-            np.add.at(result, (*[slice(None)] * data[0], data[1]), x)
+            np.add.at(np.moveaxis(result, data[0], 0), data[1], np.moveaxis(x, data[0], 0))
             return result
         case "sum" | "amax":
             combine = functools.partial(graph.apply, "add" if node.op == "sum" else "max")

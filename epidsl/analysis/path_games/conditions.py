@@ -122,7 +122,7 @@ class Conditions:
                     self.labels.append(name)
                     limits.append([graph.item(x, cell) for x in ranges])
                     starts.setdefault(int(start), (cell, []))[1].append(int(numbers[at]))
-                if owners.setdefault(int(numbers[at]), start) != start:
+                if owners.setdefault(int(numbers[at]), int(start)) != start:
                     raise LoweringError(
                         f"individuals who start in different places need a `{name}` each",
                         lever.place,

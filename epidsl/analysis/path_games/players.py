@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,7 +65,7 @@ def reachable(found: Fortunes, start: int, element: int) -> NDArray[np.int64]:
     """What can become other than 0 from `start`, and bears on the payoff."""
     from scipy.sparse import csgraph
 
-    steps = sum(jacobian_pattern(node, found.own) for node in (found.rate, *found.after))
+    steps: Any = sum(jacobian_pattern(node, found.own) for node in (found.rate, *found.after))
     size = found.own.size
 
     def spread(matrix: object, seeds: NDArray[np.int64]) -> NDArray[np.bool_]:
@@ -75,7 +76,7 @@ def reachable(found: Fortunes, start: int, element: int) -> NDArray[np.int64]:
     # An integral, which nothing reads, can grow wherever the individual is.
     sinks = np.flatnonzero(np.diff(jacobian_pattern(found.rate, found.own).tocsc().indptr) == 0)
     read = jacobian_pattern(graph.flatten(found.payoff), found.own)[[element]].tocoo().col
-    matters = spread(steps, read) & spread(steps.T, np.append(sinks, start))  # type: ignore[attr-defined]
+    matters = spread(steps, read) & spread(steps.T, np.append(sinks, start))
     matters[start] = False
     return np.append(start, np.flatnonzero(matters))
 

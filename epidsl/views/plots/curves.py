@@ -76,10 +76,10 @@ def explain(figure: Figure, axes: list[Axes], scale: Any = None) -> None:
     """One legend for all the panels, and the colour bar of `draw_curves` if it made one."""
     if scale is not None:
         figure.colorbar(scale, ax=axes, label=scale.get_label(), shrink=0.8, aspect=30)
-    entries = {line.get_label(): line for panel in axes for line in panel.get_lines()}
-    entries = {text: line for text, line in entries.items() if not str(text).startswith("_")}
+    entries = {str(line.get_label()): line for panel in axes for line in panel.get_lines()}
+    entries = {text: line for text, line in entries.items() if not text.startswith("_")}
     if entries:
-        longest = max(len(str(text)) for text in entries)
+        longest = max(len(text) for text in entries)
         columns = max(
             1, min(len(entries), int(figure.bbox.width / figure.dpi * 13 / (longest + 6)))
         )

@@ -30,7 +30,9 @@ def draw(tree: xr.DataTree) -> Figure:
     widths, heights = zip(*(one.get_size_inches() for one in alone), strict=True)
     whole = figure(max(widths), sum(heights) + 0.3, tree.attrs.get("title", ""))
     for host, (name, result) in zip(
-        whole.subfigures(len(shown), height_ratios=heights), shown.items(), strict=True
+        whole.subfigures(len(shown), squeeze=False, height_ratios=heights).flat,
+        shown.items(),
+        strict=True,
     ):
         with inside(host):
             plot(result)

@@ -92,7 +92,7 @@ def failures(result: xr.Dataset | xr.DataTree) -> list[Part]:
     name = ours(result, "status")  # type: ignore[arg-type]
     if "batch_dimensions" not in result.attrs or name not in result.data_vars:
         return []
-    status = np.ravel(result[name].values)
+    status = np.ravel(result.data_vars[name].values)
     failed = status[status != "ok"]
     text = f"{failed.size:,} of {status.size:,} members failed. The first: "
     return [Note(text + str(failed[0]), warning=True)] if failed.size else []

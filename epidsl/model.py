@@ -13,6 +13,7 @@ from epidsl.analysis.study import Study
 from epidsl.analysis.workspace import Workspace
 from epidsl.errors import Diagnostic
 from epidsl.results.batches import Batch
+from epidsl.results.settings import check_options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -202,10 +203,10 @@ class Model:
             return self._run("sensitivity.sensitivity", backend, client, **asked)
         from epidsl.analysis.global_sensitivity import global_sensitivity
 
-        def run(batch: Batch) -> xr.Dataset:
-            return getattr(replace(self, _batch=batch), analysis)(
-                backend=backend, client=client, **options
-            )
+        def run(batch: Batch, **given: Any) -> xr.Dataset:
+            analyse = getattr(replace(self, _batch=batch), analysis)
+            check_options(analysis, analyse, given, given=0)
+            return analyse(backend=backend, client=client, **given)
 
         design = {"method": method, "ranges": ranges, "samples": samples, "seed": seed}
         return global_sensitivity(self._study(backend), run, **asked, **design)  # type: ignore[arg-type]

@@ -83,10 +83,11 @@ def compile_routine(
 
 
 def suits_scalars(outputs: Sequence[Node], constants: Sequence[Node]) -> bool:
-    nodes = ordered(outputs, set(constants))
-    if any(node.op in _ARRAYS_ONLY or node.size > 2000 for node in nodes):
+    leaves = set(constants)
+    nodes = ordered(outputs, leaves)
+    if any(node.op in _ARRAYS_ONLY or node.size > 2000 for node in nodes if node not in leaves):
         return False
-    return operation_count(outputs, set(constants)) < 20 * len(nodes)
+    return operation_count(outputs, leaves) < 20 * len(nodes)
 
 
 def _scalar_routine(

@@ -24,9 +24,12 @@ def unroll(outputs: Iterable[Node], leaves: Collection[Node] = ()) -> list[Scala
     """
     outputs = list(outputs)
     scalars: dict[Node, Scalars] = {}
-    for node in ordered(outputs, leaves):
+    order = ordered(outputs, leaves)
+    # A table that is only looked up in is never taken apart.
+    by_element = {*outputs, *(a for n in order for a in n.args[n.op in ("search", "pick") :])}
+    for node in order:
         if node in leaves or not node.args:
-            scalars[node] = _items(node)
+            scalars[node] = _items(node if node in by_element else graph.const(0.0))
         else:
             result = _unrolled(node, [scalars[arg] for arg in node.args], leaves)
             scalars[node] = _array([result], ()) if isinstance(result, Node) else result

@@ -35,7 +35,7 @@ def eigenvalues(
     study: Study, problem: SteadyProblem, values: Values, unknown: Array, held: Array
 ) -> NDArray[np.complex128]:
     """At each row of `unknown`, the rates at which small disturbances grow and turn."""
-    function = study.build(("slopes", problem), lambda: _linearised(problem))
+    function = study.build(("slopes", problem), lambda: linearised(problem))
     block = max(1, _BLOCK_NUMBERS // max(problem.size, 1) ** 2)
     found = np.empty(unknown.shape, np.complex128)
     values = {**values, problem.unknown: unknown, problem.held: np.atleast_2d(held)}
@@ -48,7 +48,7 @@ def eigenvalues(
     return found
 
 
-def _linearised(problem: SteadyProblem) -> Function:
+def linearised(problem: SteadyProblem) -> Function:
     """A power such as `I^0.9` is taken just above 0, where its slope is huge and not missing."""
     varying = dependents([problem.rate], [problem.unknown])
     shifted: dict[Node, Node] = {}

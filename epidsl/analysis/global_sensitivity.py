@@ -245,7 +245,8 @@ def _measure(
 ) -> tuple[dict[str, Array], dict[int, EpiError], list[str]]:
     """A variance needs every run. Ranks can do without a few, and can place an infinite value."""
     shape, size = found.values.shape[2:], len(spans.labels)
-    rows, failures, notes = [], {}, []
+    rows, notes = [], []
+    failures: dict[int, EpiError] = {}
     for member, values in enumerate(found.values.reshape(study.size, len(x), -1)):
         is_lost = ~np.isfinite(values) if method == "sobol" else np.isnan(values)
         is_absent = np.isnan(values).all(axis=0)  # such as a cell that a result pads

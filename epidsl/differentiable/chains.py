@@ -104,8 +104,8 @@ class Sampler:
         def advance(state: Any, *given: Any) -> tuple[Any, Any]:
             def one(state: Any, _: None) -> tuple[Any, Any]:
                 new = step(state, model_args=given)
-                statistics = (-new.potential_energy, new.diverging, new.accept_prob)
-                statistics += (state.adapt_state.step_size, new.num_steps, new.energy)
+                statistics = [-new.potential_energy, new.diverging, new.accept_prob]
+                statistics += [state.adapt_state.step_size, new.num_steps, new.energy]
                 return new, jnp.append(given[0].estimates(new.z)[0], jnp.array(statistics))
 
             return jax.lax.scan(one, state, length=_DRAWS_AT_ONCE)

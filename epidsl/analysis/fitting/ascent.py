@@ -45,7 +45,8 @@ def ascend(
             groups = rows // rivals
             going &= here.value + patience[groups] * promise > heights.max(axis=1)[groups]
         if not going.all():
-            rows, radius, here, own, step = (a[going] for a in (rows, radius, here, own, step))
+            rows, radius, step = rows[going], radius[going], step[going]
+            here, own = here[going], own[going]
         if not len(rows):
             break
         there = evaluate(own.moved(here.x, step), rows)

@@ -53,7 +53,9 @@ def ties_in(
     is_open = np.isinf(information.error[member])
     for group in _groups(information.ties[member]):
         names, rescued = listed(labels[at] for at in group), not is_open[group].any()
-        if len(group) == 1:
+        if len(group) == 1 and rescued:
+            fault = f"The data say nothing of {names} directly."
+        elif len(group) == 1:
             fault = f"The data do not determine {names}: near its estimate the fit ignores it."
         else:
             fault = f"The data cannot tell {names} apart: other values of them fit equally well."

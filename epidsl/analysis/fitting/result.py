@@ -54,7 +54,8 @@ def fit(
         study.size * (len(observed.times) * recorded + 2 * size * size), "Fit fewer members."
     )
     study.choose_backend("system", 100_000 * (1 + size), problems=4)
-    blocks, failures, said = [], {}, Counter[tuple[str, bool]]()
+    blocks, said = [], Counter[tuple[str, bool]]()
+    failures: dict[int, EpiError] = {}
     at_once = max(1, _MEMBERS_AT_ONCE * STARTS // (starts or STARTS) // (1 + size * size // 100))
     with np.errstate(all="ignore"):
         for members, values in study.blocks(at_once, "Fitting"):

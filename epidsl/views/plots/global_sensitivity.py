@@ -44,8 +44,10 @@ def _bars(axes: Axes, chosen: xr.Dataset) -> None:
             (0.2, "total_order", "total"),
         ):
             values, errors = (chosen[ours(chosen, name + end)].values for end in ("", "_error"))
-            looks = {"xerr": errors, "error_kw": {"linewidth": 0.8}, "label": text}
-            axes.barh(at + shift, np.nan_to_num(values), 0.4, **looks)
+            thin = {"linewidth": 0.8}
+            axes.barh(
+                at + shift, np.nan_to_num(values), 0.4, xerr=errors, error_kw=thin, label=text
+            )
         axes.legend(loc="lower right")
         axes.set_xlabel("Sobol index, with its standard error")
     else:

@@ -37,7 +37,7 @@ def draw(tree: xr.DataTree, kind: str = "both") -> Figure:
     hosts = made.subfigures(len(heights), height_ratios=list(heights.values()), squeeze=False)
     for name, host in zip(heights, hosts.flat, strict=True):
         if name == "pairs":
-            _pairs(host, draws, tree["sample_stats"]["diverging"].values.ravel())
+            _pairs(host, draws, tree.children["sample_stats"].dataset["diverging"].values.ravel())
         else:
             _predictive(host, tree, series, columns)
     return made
@@ -85,7 +85,12 @@ def _predictive(host: Any, tree: xr.DataTree, series: list[Any], columns: int) -
     for axes, (array, at, title) in zip(grid, series, strict=False):
         times = [own for own in array.coords.values() if own.dims == array.dims[:1]]
         x = next((own for own in times if own.dtype.kind == "M"), times[0])
-        drawn = tree["posterior_predictive"][array.name].isel(at).values.reshape(-1, x.size)
+        drawn = (
+            tree.children["posterior_predictive"]
+            .dataset[array.name]
+            .isel(at)
+            .values.reshape(-1, x.size)
+        )
         rows = ~np.isnan(drawn).all(axis=0)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # of infinite draws

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def summarise(tree: xr.DataTree) -> list[Part]:
-    table, diverging = tree["summary"], tree["sample_stats"]["diverging"]
+    table, diverging = tree.children["summary"].dataset, tree["sample_stats"]["diverging"]
     chains, draws = diverging.shape
     count = int(diverging.sum())
     lead = (

@@ -53,6 +53,9 @@ class Memory:
 
     def set(self, **fields: Any) -> None:
         for name, value in fields.items():
+            if isinstance(value, list):  # of records, which become an array of addresses
+                self.held[f"{name} records"] = value
+                value = np.array([memory.address for memory in value], np.int64)
             if isinstance(value, np.ndarray | Memory):
                 self.held[name] = value
                 value = value.address if isinstance(value, Memory) else address(value)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,14 @@ from epidsl_native.compiler.program import (
     STATE,
     TIME,
     Frame,
+    Program,
     ProgramWriter,
     simplest,
 )
 from epidsl_native.compiler.schedule import total_work
+from epidsl_native.compiler.sprint import Sprint
 from epidsl_native.compiler.storage import aligned_zeros
-from epidsl_native.runtime import explicit, guards, reports, stretch, timeline
+from epidsl_native.runtime import convoy, explicit, guards, reports, stretch, timeline
 from epidsl_native.runtime.run import Run, padded_size
 from epidsl_native.stiffness import (
     StiffParts,
@@ -89,6 +92,10 @@ class _CompiledSystem:
         writer.hoist("share", system.graphs if shared else (), changing, rarely=True)
         self._write_stages(writer)
         self._work = self._measure_work()
+        if (sprint := Sprint.of(system, frame.offsets)) is not None:
+            writer.free_stage("sprint", sprint.write)
+            self.crew = self._convoy(original.parameters, sprint, writer.compile())
+            return
         self.crew = Crew(
             timeline.integrate.from_python,
             Run,
@@ -99,6 +106,27 @@ class _CompiledSystem:
             self._equip,
             self._add_jacobian,
         )
+
+    def _convoy(self, parameters: Sequence[Node], sprint: Sprint, program: Program) -> Crew:
+        stages = {name: code for name, code in program.stages.items() if name != "sprint"}
+        rows = convoy.Row.MEMORY + len(sprint.cells) + len(sprint.slots)
+
+        def lane() -> Memory:
+            frame, scratch = aligned_zeros(self._frame.size), aligned_zeros(program.scratch_size)
+            shared = {"constants": program.constants, "claim_size": 1, **stages}
+            return Memory(Run, frame=frame, scratch=scratch, **shared, **self._equip(frame))
+
+        def equip(_: Array) -> dict[str, Any]:
+            return {
+                "lanes": [lane() for _ in range(convoy.WIDTH)],
+                "table": aligned_zeros(rows * convoy.WIDTH),
+                "slots": np.array(list(sprint.slots.values()), np.int64),
+                "slot_count": len(sprint.slots),
+                "frame_size": self._frame.size,
+            }
+
+        own = replace(program, stages={"sprint": program.stages["sprint"]})
+        return Crew(convoy.drive.from_python, convoy.Convoy, parameters, self._frame, own, 1, equip)
 
     def _write_stages(self, writer: ProgramWriter) -> None:
         s, padded = self._system, self._padded

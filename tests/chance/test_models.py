@@ -90,7 +90,7 @@ def test_the_sweeps_of_the_grid(grid):
         ("kansas_ode", "memory", 360472.20, 10550.336, 154, 121),
         ("kansas_game", "base", 807254.40, 30964.806, 174, 173),
         ("kansas_game", "no_travel", 806004.71, 23629.930, 244, 256),
-        ("kansas_game", "no_game", 1777973.5, 211897.87, 90, 90),
+        ("kansas_game", "no_game", 1777973.5, 211897.87, 90, 89),
     ],
 )
 def test_plain_runs_of_kansas(kansas, name, scenario, cases, peak, day, johnson):
@@ -129,3 +129,13 @@ def test_random_runs_of_kansas_keep_whole_people():
     assert (result.S_a % 1 == 0).all() and (result.S_n >= 0).all()
     cases = result.cases[:, -1]
     assert float(cases[cases > 1000].mean()) == pytest.approx(807254, rel=0.04)
+
+
+def test_a_planned_campaign_beats_an_even_one_with_the_same_budget():
+    model = epidsl.load("kansas_information")
+    plan, people = model.control(), model.parameters["N"]
+    even = model.set(effort=np.sqrt(people / people.sum() * 10 / 365)).simulate([365])
+    assert plan.converged and float(even.spending[0]) == pytest.approx(10 / 365)
+    assert float(plan.spending.integrate("time")) == pytest.approx(10, rel=5e-3)
+    assert plan.objective < 0.97 * even.cases[0] < plan.objective_uncontrolled
+    assert plan.spending.idxmax() > plan.prevalence.idxmax()

@@ -100,16 +100,14 @@ def test_a_lattice_is_drawn_with_its_rows_across():
 
 
 def test_a_fan_chart_shows_the_median_and_the_bands():
-    model = epidsl.loads(
-        "time 0 to 1 step 1\nparameters { g = 1 }\nvariables { x }\nequations { x' = 1 noise g }"
-    )
-    result = model.simulate(runs=4000, seed=1, dt=0.5)
+    model = epidsl.loads("parameters { g = 1 }\nvariables { x }\nequations { x' = 1 noise g }")
+    result = model.simulate([0, 1], runs=4000, seed=1, dt=0.5)
     (axes,) = epidsl.plot(result).axes
     assert axes.lines[0].get_ydata()[-1] == pytest.approx(1, abs=0.08)
     tops = [band.get_paths()[0].vertices[:, 1].max() for band in axes.collections]
     assert tops == pytest.approx([2.96, 1.674], abs=0.15)
     assert len(epidsl.plot(result.sel(run=7)).axes[0].lines) == 1
-    swept = model.sweep(g=[1, 2, 3]).simulate(runs=9, seed=1, dt=0.5)
+    swept = model.sweep(g=[1, 2, 3]).simulate([0, 1], runs=9, seed=1, dt=0.5)
     assert len(epidsl.plot(swept).axes[0].collections) == 3
 
 

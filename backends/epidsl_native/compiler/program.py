@@ -7,7 +7,7 @@ from them.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -103,6 +103,11 @@ class ProgramWriter:
                 wanted.append((node, (Buffer(OUT.pointer + (rows * offset + row * node.size)), 0)))
                 offset += node.size
             self._write(self._given(), wanted)
+
+    def free_stage(self, name: str, write: Callable[[Value, Reals], None]) -> None:
+        """A stage that `write` makes, from its number `time` and its array `out`."""
+        with self._define(name):
+            write(TIME, Reals("%out"))
 
     def compile(self) -> Program:
         lines = sum(part.count("\n") for part in self._module.parts.values())

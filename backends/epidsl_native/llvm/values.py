@@ -157,6 +157,18 @@ def pack(elements: Sequence[Value]) -> Any:
     return vector
 
 
+def unpack(vector: Value) -> list[Value]:
+    return [
+        Value(vector.kind, assign(f"extractelement {vector}, i32 {lane}"))
+        for lane in range(vector.lanes)
+    ]
+
+
+def any_lane(flags: Flag) -> Flag:
+    bits = assign(f"bitcast {flags} to i{flags.lanes}")
+    return Value(FLAG, assign(f"icmp ne i{flags.lanes} {bits}, 0"))
+
+
 def select(condition: Flag, then: Any, otherwise: Any) -> Any:
     a, b = (splat(x, max(x.lanes, condition.lanes)) for x in alike(then, otherwise))
     return Value(a.kind, assign(f"select {condition}, {a}, {b}"), a.lanes)

@@ -23,6 +23,7 @@ from epidsl_native.llvm.values import (
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B2, B4, ...
 _ASYMPTOTIC_FROM = 12
+_HALF_ROOT_2 = 0x3FE6A09E667F3BCD  # its bits
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 32 bits
 
 
@@ -43,6 +44,15 @@ def expm1(x: Real) -> Real:
     k, rest = _split_exponential(lesser(710.0, greater(-50.0, x)))
     scale = _power_of_two(k)
     return select(k > 60, _scaled(1 + rest, k), multiply_add(scale, rest, scale - 1))
+
+
+def log_of_normal(x: Real) -> Real:
+    """For a finite `x` from 2^-1022 up, as `2^k * m` with `m` within a factor of root 2 of 1."""
+    bits = convert("bitcast", x, INT) + ((1023 << 52) - _HALF_ROOT_2)
+    m = convert("bitcast", (bits & (2**52 - 1)) + _HALF_ROOT_2, REAL)
+    s = (m - 1) / (m + 1)
+    series = polynomial(s * s, [2 / n for n in range(1, 22, 2)])
+    return multiply_add(convert("sitofp", (bits >> 52) - 1023, REAL), math.log(2), s * series)
 
 
 def _split_exponential(x: Real) -> tuple[Real, Real]:

@@ -17,9 +17,9 @@ def integrate(run: Run) -> Int:
     with forever():
         with when(run.phase == Phase.IDLE):
             give_if(~take_member(run), Outcome.FINISHED)
-            _begin(run)
+            begin(run)
         with when(run.phase == Phase.PLANNING):
-            _plan(run)
+            plan(run)
         with when((run.phase == Phase.STEPPING) | (run.phase == Phase.TURNING_STIFF)):
             give_if(~stretch.advance.call_at(run.step, run), Outcome.NEEDS_JACOBIAN)
         with when(run.phase == Phase.JUMPING):
@@ -32,7 +32,7 @@ def _spare_number(run: Run) -> Int:
 
 
 @routine
-def _begin(run: Run) -> None:
+def begin(run: Run) -> None:
     batch = run.batch
     call_stage(run, run.initial, 0.0, run.state, run.spare)
     run.time = run.spare[_spare_number(run)]
@@ -58,7 +58,7 @@ def _adopt_spare(run: Run) -> None:
 
 
 @routine
-def _plan(run: Run) -> None:
+def plan(run: Run) -> None:
     call_stage(run, run.next_stop, run.time, run.state, run.spare + _spare_number(run))
     stop = run.spare[_spare_number(run)]
     with when(stop != stop):

@@ -76,7 +76,10 @@ def atlas_of(
             raise EpiError(
                 f"A map needs a name with an index of places, and `{names[0]}` has none."
             )
-        dims = [max(indices, key=lambda dim: outlines.matches(result[dim].values.tolist()))]
+        found = {dim: outlines.matches(result[dim].values.tolist()) for dim in indices}
+        # Small numbers match some property by chance, which text hardly does.
+        is_text = {dim: result[dim].dtype.kind not in "iuf" for dim in indices}
+        dims = [max(indices, key=lambda d: (is_text[d] and found[d] > 0, found[d], is_text[d]))]
         paint, shape = _regions(outlines.of(result[dims[0]].values.tolist(), dims[0]))
     spatial = [name for name in names if set(dims) <= set(result[name].dims)]
     if not chosen:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from epidsl.backend import Status
-from epidsl.ir.problems import TROUGH, System
+from epidsl.ir.problems import TROUGH, UNBOUNDED, System
 from epidsl_jax import guards
 from epidsl_jax.emit import Scope, joined
 from epidsl_jax.layout import STIFF
@@ -213,7 +213,11 @@ class Runner:
         stalls &= ~follows.any()
         gives_up = is_stiff & (self._end - time > _STEPS_WORTH_A_CHANGE * length)
         gives_up &= target - progress.origin > 100 * length
-        status = jnp.where(stalls, int(Status.STALLED), jnp.where(gives_up, STIFF, run.status))
+        status = jnp.where(
+            stalls | (jnp.abs(run.state).max() > UNBOUNDED),
+            int(Status.STALLED),
+            jnp.where(gives_up, STIFF, run.status),
+        )
         progress = Progress(
             jnp.where(relaxes, time, progress.origin),
             jnp.where(relaxes, 0.0, elapsed),

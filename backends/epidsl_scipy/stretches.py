@@ -10,10 +10,10 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.integrate import BDF, RK45, LSODA, odeint
+from scipy.integrate import BDF, LSODA, RK45, odeint
 
 from epidsl.ir.expressions import Array
-from epidsl.ir.problems import TROUGH
+from epidsl.ir.problems import TROUGH, UNBOUNDED
 from epidsl_scipy.guards import first_crossing
 from epidsl_scipy.routines import Routine
 
@@ -75,6 +75,8 @@ class Stretch:
             ):
                 if (reached := self._in_steps(method, strict)) != "stall":
                     break
+                if np.abs(self.state).max() > 1e-6 * UNBOUNDED:
+                    break
             return reached
 
     def slope(self, t: float, y: Array) -> Array:
@@ -99,7 +101,7 @@ class Stretch:
                 self.rate, self.state, wanted, (self.memory,), rtol=rtol, atol=rtol * self._floors(),
                 tcrit=[end], mxstep=20_000, full_output=True, tfirst=True,
             )  # fmt: skip
-            if "successful" not in report["message"] or not np.isfinite(path).all():
+            if "successful" not in report["message"] or not np.abs(path).max() < UNBOUNDED:
                 return False
             self.states[rows] = path[1:-1]
             self.time, self.state = end, path[-1]
@@ -115,7 +117,7 @@ class Stretch:
             except (ValueError, RuntimeError):  # a Jacobian that cannot be factorised
                 break
             crawled = crawled + 1 if solver.t - self.time < self.resolution else 0
-            if solver.status == "failed" or crawled > 50 or not np.isfinite(solver.y).all():
+            if solver.status == "failed" or crawled > 50 or not np.abs(solver.y).max() < UNBOUNDED:
                 break
             if (reached := self._accept(solver)) is not None:
                 return reached

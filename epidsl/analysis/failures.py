@@ -16,6 +16,7 @@ from epidsl.ir.interpreter import evaluate
 from epidsl.ir.lowering import Equations
 from epidsl.ir.node import Node, inputs_of, ordered
 from epidsl.ir.operations import ELEMENTWISE
+from epidsl.ir.problems import UNBOUNDED
 
 _CAUSES = {
     "div": "a division by 0",
@@ -59,9 +60,12 @@ def explain_run(
         growth = np.nan_to_num(
             rate / state * reach * (np.abs(state) > 1e4 * _sizes(dynamics, point))
         )
+    growth[np.abs(state) > 1e-10 * UNBOUNDED] = np.inf
     if np.isfinite(state).all() and growth.max(initial=0) > 1e5:
         name = _label(equations, int(np.argmax(growth)))
-        return SolverError(f"`{name}` grows without bound near {when}: the solution ends there.")
+        return SolverError(
+            f"`{name}` grows without bound near {when}: it is {state[np.argmax(growth)]:.3g} there."
+        )
     early = {**point, dynamics.time: evaluate([dynamics.start], point)[0]}
     found_at = (
         not_finite(equations, [dynamics.initial], early) if not np.isfinite(state).all() else None
@@ -123,6 +127,8 @@ def not_finite(
             break
         node = culprits[0]
     kind = "not a number" if np.isnan(value[node]).any() else "infinite"
+    if node is equations.state:
+        return place, f"{kind}, as an earlier event left it"
     if node.op == "input":
         return place, f"not finite, since `{node.data}` is {kind}"
     return place, f"{kind} ({_CAUSES[node.op]})" if node.op in _CAUSES else kind

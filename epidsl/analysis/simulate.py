@@ -11,6 +11,7 @@ import numpy as np
 from epidsl.analysis.overdrafts import LOWEST, lowest_share, warn_of_overdraft
 from epidsl.analysis.study import Study
 from epidsl.analysis.trajectories import Course, checked_rtol, output_times, time_reach
+from epidsl.analysis.troughs import DEPTH, depth
 from epidsl.errors import EpiError
 from epidsl.ir.dynamics import Dynamics, dynamics_of
 from epidsl.ir.expressions import Array
@@ -51,7 +52,7 @@ def simulate(
         if members.stop - members.start == study.size:
             stored = outputs
             continue
-        for name in outputs.keys() - {LOWEST}:
+        for name in outputs.keys() - {LOWEST, DEPTH}:
             if name not in stored:
                 stored[name] = np.empty((study.size, *outputs[name].shape[1:]))
             stored[name][members] = outputs[name]
@@ -114,7 +115,9 @@ def plain_course(
             outputs[STATE] = dynamics.state
         if (lowest := lowest_share(study.equations, dynamics)) is not None:
             outputs[LOWEST] = lowest
-        return Course(dynamics, outputs, reach, unchecked=may_be_infinite(study) | {LOWEST})
+        if (deepest := depth(study.equations)) is not None:
+            outputs[DEPTH] = deepest
+        return Course(dynamics, outputs, reach, unchecked=may_be_infinite(study) | {LOWEST, DEPTH})
 
     return study.build(("course", names, reach, with_state), make)
 

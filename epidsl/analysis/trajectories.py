@@ -12,6 +12,7 @@ import numpy as np
 from epidsl import limits
 from epidsl.analysis.failures import explain_output, explain_run
 from epidsl.analysis.study import Study
+from epidsl.analysis.troughs import DEPTH, lost_troughs
 from epidsl.backend import Solution, Status, Values, member_count, select_members
 from epidsl.errors import DataError, EpiError, SolverError
 from epidsl.ir.dynamics import Dynamics
@@ -77,6 +78,8 @@ class Course:
                         study, self.general, some, again, row, len(failures)
                     )
         outputs = dict(zip(self.outputs, arrays, strict=True))
+        if DEPTH in outputs:
+            failures |= lost_troughs(outputs[DEPTH], times)
         self._check_finite(study, outputs, values, times, rtol, failures)
         if len(solution.status) < members:
             outputs = {name: np.repeat(array, members, axis=0) for name, array in outputs.items()}

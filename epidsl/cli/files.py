@@ -62,6 +62,7 @@ def examples(name: Annotated[str | None, Argument(metavar="[NAME]")] = None) -> 
     if (path := models.get(name.removesuffix(".epi"))) is None:
         raise EpiError(f"There is no bundled model `{name}`. {suggestion(name, models)}")
     needed = [Path(file) for file in compile_model(read_source(path)).program.files]
+    needed = [file for file in needed if (path.parent / file).exists()]
     # A folder of data goes whole, with its maps and its credits.
     folders = {file.parent for file in needed} - {Path()}
     needed += [

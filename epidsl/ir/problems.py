@@ -16,6 +16,9 @@ from numpy.typing import NDArray
 from epidsl.ir import graph
 from epidsl.ir.node import Node, Operand, inputs_of
 
+UNBOUNDED = 1e150
+"""A run stalls once a state is larger. Beyond it, a rate times a trough is no longer small."""
+
 TROUGH = 1e-250
 """The floor of a state that is followed all the way down; see `System`."""
 

@@ -195,23 +195,28 @@ def test_stiff_rates_over_ten_thousand_years(backend):
 
 
 def test_the_infected_come_back_from_a_deep_trough(backend):
-    result = epidsl.loads("""
+    model = epidsl.loads("""
         time 0 to 40 step 10
+        parameters { k = 1 }
         compartments { I = 1 }
         infected I
-        flows { outside -> I total t * I; I -> outside at 20 }
-    """).simulate(backend=backend)
-    assert_allclose(np.log(result.I), [0, -150, -200, -150, 0], atol=1e-4)
+        flows { outside -> I total k * t * I; I -> outside at k * 20 }
+    """)
+    assert_allclose(np.log(model.simulate(backend=backend).I), [0, -150, -200, -150, 0], atol=1e-4)
+    with pytest.raises(epidsl.SolverError, match="fall below 1e-250 by t = 11 and later grow"):
+        model.set(k=3.8).simulate(np.arange(41), backend=backend)
 
 
 def test_a_blow_up_names_the_state_and_spoils_no_other_member(backend):
     model = epidsl.loads(
-        "time 0 to 2\nparameters { x0 = 1 }\nvariables { x = x0 }\nequations { x' = x^2 }"
+        "time 0 to 2\nparameters { x0 = 1; n = 2 }\nvariables { x = x0 }\nequations { x' = x^n }"
     )
     with pytest.raises(
         epidsl.SolverError, match=r"`x` grows without bound near t = (1:|0\.999|1\.000)"
     ):
         model.simulate(backend=backend)
+    with pytest.raises(epidsl.SolverError, match=r"`x` grows without bound near t = 34[45]"):
+        model.set(n=1).simulate([500], backend=backend)
     with pytest.warns(epidsl.EpiWarning, match="1 of 2") as caught:
         result = model.sweep(x0=[1, 0.25]).simulate(backend=backend)
     assert len(caught) == 1

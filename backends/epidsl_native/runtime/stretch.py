@@ -3,13 +3,15 @@
 import math
 
 from epidsl.backend import Status
+from epidsl.ir.problems import UNBOUNDED
 from epidsl_native.llvm.control import Variable, forever, give, give_if, when
 from epidsl_native.llvm.routines import routine, shared
-from epidsl_native.llvm.values import Flag, Real, Reals, lesser, select
+from epidsl_native.llvm.values import Flag, Real, Reals, greater, lane_max, lesser, select, splat
 from epidsl_native.runtime import explicit, guards, implicit
 from epidsl_native.runtime.reports import finish, next_output, record
 from epidsl_native.runtime.run import (
     EPSILON,
+    LANES,
     STEPS_TO_RESTART,
     Phase,
     Run,
@@ -127,6 +129,12 @@ def _follow_step(run: Run) -> None:
         run.phase = Phase.JUMPING
     with when(run.recorded == run.batch.time_count):
         finish(run, Status.DONE)
+        give()
+    largest = Variable(splat(0.0, LANES))
+    for key in elements(run):
+        largest.value = greater(abs(run.state[key]), largest.value)
+    with when(lane_max(largest.value) > UNBOUNDED):
+        finish(run, Status.STALLED)
 
 
 def _move_to(run: Run, state: Reals, elapsed: Real) -> None:

@@ -23,7 +23,7 @@ ACCURACY = Accuracy(1e-7, 0.0)
 TREE_DEPTH = 10
 STATISTICS = ("lp", "diverging", "acceptance_rate", "step_size", "n_steps", "energy")
 
-_DRAWS_AT_ONCE = 50
+_DRAWS_AT_ONCE = 20
 _MOST_DENSE = 30
 _ACCEPTANCE = 0.8
 

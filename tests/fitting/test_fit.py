@@ -67,6 +67,13 @@ def test_several_starts_find_the_highest_of_many_peaks(static, table):
     assert model.fit(table(y))["w"] == pytest.approx(0.9)
 
 
+def test_a_guess_may_have_the_wrong_sign_or_be_zero(static, table):
+    block = 'estimate a, b, c; observe "y" ~ Normal(a + b * t + c * t^2, 1)'
+    t = np.arange(1.0, 6)
+    result = static("a = 2; b = -1; c = 0", block).fit(table(-700 + 40 * t - 0.02 * t**2))
+    np.testing.assert_allclose(result["estimate"], [-700, 40, -0.02], rtol=1e-6)
+
+
 def test_scale_does_not_matter(sir, solved):
     days = np.arange(5.0, 101, 5)
     cases = -np.diff(solved(days, 0.5, 0.25, 30, 1e9)[0], prepend=1e9 - 30)

@@ -48,6 +48,9 @@ def test_a_range_that_reads_an_estimate_is_kept(static, table):
     block = 'estimate a; estimate b in [a, 9]; observe "y" ~ Normal(a if t < 2 else b, 1)'
     result = static("a = 1; b = 2", block).fit(table([3.0, 5]))
     np.testing.assert_allclose(result["estimate"], [3, 5])
+    with pytest.warns(EpiWarning, match="did not converge"):
+        pressed = static("a = 1; b = 2", block).fit(table([5.0, 3]))
+    assert pressed["a"] <= pressed["b"]
 
 
 def test_parameters_that_the_data_cannot_tell_apart_are_named(static, table):

@@ -45,16 +45,22 @@ def find_peak(surface: Surface, starts: int | None, seed: int) -> Peak:
     random = np.random.default_rng(seed)
     found = _climbed(surface, members, surface.guess, count, 1, random)
     best, heights = _best_of(found, count), found.value.reshape(-1, count)
+    box = surface.box.on_the_side_of(surface.guess)
     centres, shapes_curves = surface.guess.copy(), surface.graphs.shapes_curves
     for width in () if starts else _WIDER_ROUNDS:
         is_found = (best.value > -np.inf)[:, None]
         is_adrift = ~is_found | (np.einsum("nii->ni", best.curvature) < _PLATEAU)
-        is_far = np.abs(surface.box.u(best.x) - surface.box.u(centres)) > _FAR
+        is_far = np.abs(box.u(best.x) - box.u(centres)) > _FAR
         is_unexplored = ((is_adrift | is_far) & shapes_curves).any(axis=1)
         is_doubtful = is_unexplored | (agreeing(heights) < ENOUGH_AGREEING)
         if not len(again := members[is_doubtful]):
             break
-        centres[again] = np.where(is_adrift, surface.guess, best.x)[again]
+        # An estimate that ran off to a plateau is sought further the other way.
+        has_fallen = np.abs(best.x) < np.abs(surface.guess)
+        away = box.moved(
+            centres, np.where(has_fallen, _FAR, -_FAR) * np.sign(surface.guess) * shapes_curves
+        )
+        centres[again] = np.where(is_adrift, np.where(is_found, away, centres), best.x)[again]
         found = _climbed(surface, again, centres[again], count, width, random)
         added = np.full((surface.members, count - 1), np.nan)
         added[again] = found.value.reshape(-1, count)[:, 1:]  # the centre is no fresh evidence
@@ -130,14 +136,20 @@ def _polished(
         latest[0] = _Neighbourhood(surface, x, rows)
         return latest[0].newton
 
-    found = ascend(evaluate, latest[0].newton, surface.box, 1e-12, 50)
+    found = ascend(evaluate, latest[0].newton, surface.box, 1e-10, 50)
     (around,) = latest
     if not np.array_equal(around.centre.x, found.x):
         around = _Neighbourhood(surface, found.x, everyone)
     is_finite = found.value > -np.inf
     converged = is_finite.copy()
-    left = proposal(around.newton[is_finite], surface.box[is_finite], np.ones(is_finite.sum()))[1]
-    converged[is_finite] = left < _LEFT_TO_GAIN * (1 + 1e-5 * np.abs(found.value[is_finite]))
+    near, box = around.newton[is_finite], surface.box[is_finite]
+    step, left = proposal(near, box, np.ones(len(near.table)))
+    converged[is_finite] = left < _LEFT_TO_GAIN * (1 + 1e-5 * np.abs(near.value))
+    # A last step too small to change the height needs no run, and doubles the digits.
+    is_slight = (
+        (left < 1e-9) & (np.abs(step).max(axis=1) < _NUDGE) & ~around.sharp[is_finite].any(1)
+    )
+    around.centre.x[is_finite] = box.moved(near.x, step * is_slight[:, None])
     return Peak(around.centre, around.observed, around.sharp, converged, agreed, starts)
 
 

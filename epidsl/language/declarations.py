@@ -110,7 +110,8 @@ def lower_infected(resolver: Resolver, statements: list[Node]) -> tuple[Ref, ...
     infected: dict[Ref, None] = {}
     for node in members(statements, "reference"):
         with resolver.report.recovering():
-            name = resolver.symbols.find(node.children[0], "compartment").name.value
+            fix = "declare it under `compartments`, and write the terms of its equation as `flows`"
+            name = resolver.symbols.find(node.children[0], "compartment", fix=fix).name.value
             indices = resolver.symbols.indices_of(name)
             scope, over = ranging(resolver, [node], Scope())
             ref = None if bare_name(node) else resolver.reference(node, scope, "compartment")

@@ -119,9 +119,8 @@ def _doubtful_units(program: Program, symbols: Symbols) -> None:
         ):
             divisor = value.children[-1].text
             message = f"the unit is that of the whole value, so `{name}` is a time, not a rate"
-            fix = (
-                f"for a rate write `... / ({divisor} {unit.value})`, or end with `per {unit.value}`"
-            )
+            per = unit.value.removesuffix("s")
+            fix = f"for a rate write `... / ({divisor} {unit.value})`, or end with `per {per}`"
             symbols.report.warn(Code.DOUBTFUL_UNIT, unit, message, fix)
         for read in names_in(value):
             if (other := program.declarations.get(read.value)) and other.unit:

@@ -171,7 +171,8 @@ def _check_total(
             type(part) is Ref and part.name in paths
         ):
             message = "this changes with time, so it must be inside `integral(...)` or `final(...)`"
-            report.error(Code.MISPLACED, part, message)
+            fix = "to bound a peak, write a constraint such as `subject to I <= cap`"
+            report.error(Code.MISPLACED, part, message, fix)
             return
         elif not isinstance(part, Ref):
             pending.extend(reversed(children(part)))

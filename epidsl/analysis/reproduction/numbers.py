@@ -60,7 +60,10 @@ def remarks(study: Study) -> list[str]:
     equations = infection.equations
     unlisted = infection.carriers & ~equations.infected
     if names := [f"`{slot.name}`" for slot in equations.slots if unlisted[slot.span].any()]:
-        notes.append(f"Infection also passes through {', '.join(names)}, which R0 takes in.")
+        notes.append(
+            f"Infection also passes through {', '.join(names)}, which R0 takes in: what comes back "
+            "from there counts as a new infection. If it is a relapse, add that to `infected`."
+        )
     if any(not isinstance(event.trigger, Every) for event in study.program.events):
         notes.append("R0 leaves out the `at` and `when` blocks.")
     return notes

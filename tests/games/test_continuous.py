@@ -41,6 +41,17 @@ def test_where_only_the_ends_can_be_best_the_equilibrium_is_their_mix():
     assert found.convergent_stable.all()
 
 
+def test_the_pole_of_a_logarithm_is_no_root():
+    model = epidsl.loads("""
+    index group = 1..4
+    parameters { x[group] = 1 in [0, inf] }
+    game { choose x[a] payoff a * log(own(x[a])) - own(x[a]) * sum(x) }
+    """)
+    found = model.nash()
+    np.testing.assert_allclose(found.x, [np.arange(1, 5) / 10**0.5])
+    assert not found.notes
+
+
 def test_a_level_that_only_small_changes_cannot_better_is_no_equilibrium():
     model = epidsl.loads("""
     parameters { x = 0 in [-2, 2] }

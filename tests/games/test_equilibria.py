@@ -108,6 +108,13 @@ def test_one_strategy_on_two_states_is_two_equilibria():
     )
 
 
+def test_infection_that_no_coverage_short_of_all_can_stop():
+    # With an incidence in the root of I, the disease-free state is unstable whatever R0 seems to be.
+    text = BASIC.source.replace("beta * I", "beta * sqrt(I)")
+    found = epidsl.loads(text).set(R=0.5).nash()
+    assert found.p.values == pytest.approx([1 - 2 * 0.02 / (0.5**2 * 2.02)])
+
+
 def test_a_jump_in_the_payoffs_is_no_equilibrium():
     found = sir("choose p { yes: 1 if p < 0.37 else -1; no: 0 }").nash()
     assert found["count"] == 0

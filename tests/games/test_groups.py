@@ -81,6 +81,41 @@ def test_random_linear_games_lose_no_equilibrium(n):
         np.testing.assert_allclose(found.x, on_every_face(matrix, offset), atol=1e-9)
 
 
+TWO_TOWNS = epidsl.loads("""
+index town = 1..2
+parameters { p[town] = 0 in [0, 1]; B[town, town] = 1; C[town] = 0; leak[town] = 0; norm[town] = 0 }
+compartments { S[town] = 1; V[town]; I[town] = 0.01 }
+infected I
+let force[a in town] = 10 * sum(B[a, b] * I[b] for b in town)
+flows {
+  outside -> S[a] total 0.02 * (1 - p[a]); outside -> V[a] total 0.02 * p[a]
+  S[a] -> I[a] at force[a]; V[a] -> I[a] at leak[a] * force[a]
+  I[a] -> outside at 10; S[a], V[a] -> outside at 0.02
+}
+game {
+  choose p[a] { yes: norm[a] * (p[a] - 0.5) - C[a] - prob(V[a] -> I[a]); no: -prob(S[a] -> I[a]) }
+  welfare -sum(C[a] * p[a] + 500 * I[a] for a in town)
+}
+""")
+
+
+def test_a_pair_of_equilibria_on_either_side_of_elimination():
+    cost, norm = np.array([0.252, 0.043]), np.array([0.549, 0.093])
+    model = TWO_TOWNS.set(B=[[5.926, 0.489], [0.16, 3.592]], leak=[0.113, 0.005])
+    found = model.set(C=cost, norm=norm).nash()
+    inside = found.isel(equilibrium=((found.p > 0) & (found.p < 1)).all("town").values)
+    assert (inside.R0 > 1).values.tolist() == [True, False]
+    np.testing.assert_allclose(inside.p[1], 0.5 + cost / norm)  # the norm alone pays the cost
+
+
+def test_the_optimum_at_one_end_of_a_ridge_whose_other_end_is_nearly_as_good():
+    mixing, leak = np.array([[4.537, 1.543], [2.77, 0.13]]), np.array([0.092, 0.156])
+    found = TWO_TOWNS.set(B=mixing, C=[0.186, 0.023], leak=leak).optimum()
+    susceptible = (1 - mixing[1, 1]) / (mixing[0, 0] - np.linalg.det(mixing))  # for R0 = 1
+    np.testing.assert_allclose(found.p, [(1 - susceptible) / (1 - leak[0]), 0], atol=1e-8)
+    assert not found.notes
+
+
 def test_only_some_groups_may_choose():
     text = MIXING.format(n=2).replace("choose p[a]", "choose p[2]")
     text = text.replace("-C[a]; abstain: -prob(S[a] -> I[a])", "-0.5; abstain: -prob(S[2] -> I[2])")

@@ -93,9 +93,41 @@ class Ascent:
         return climbers
 
     def along_ridge(self, climbers: Climbers) -> tuple[Climbers, Climbers]:
-        """The maxima at the least seepage, and their limits without it."""
+        """The maxima at the least seepage, and their limits without it.
+
+        Much seepage can carry a climber off to a lower peak, and then it starts again with less.
+        """
+        rounded, limits = self._down_the_seepages(climbers, SEEPAGES)
+        for first in (2, 4):
+            lower = np.flatnonzero(
+                limits.welfare < climbers.welfare - 1e-9 * np.abs(climbers.welfare)
+            )
+            if lower.size:
+                again = self._down_the_seepages(climbers[lower], SEEPAGES[first:])
+                rounded.put(lower, again[0])
+                limits.put(lower, again[1])
+        return rounded, limits
+
+    def by_compass(self, climbers: Climbers) -> Climbers:
+        """Without derivatives, for a maximum on the edge of a jump."""
+        climbers, (count, size) = climbers[:], climbers.point.shape
+        radius, random = np.full(count, 0.05), np.random.default_rng(0)
+        for _ in range(150):
+            going = np.flatnonzero(radius > 1e-12)
+            if not going.size:
+                break
+            slants = random.normal(size=(8 * (size > 1), size)) / np.sqrt(size)
+            directions = np.vstack([np.eye(size), slants])
+            moves = radius[going, None, None] * np.vstack([directions, -directions])
+            now = climbers[going]
+            improved = _keep_better(now, self._best_of(now, moves, 0.0))
+            climbers.put(going, now)
+            radius[going] *= np.where(improved, 1.0, 0.3)
+        return climbers
+
+    def _down_the_seepages(self, climbers: Climbers, seepages: Array) -> tuple[Climbers, Climbers]:
         path = [climbers]
-        for stage, seepage in enumerate(SEEPAGES):
+        for stage, seepage in enumerate(seepages):
             last = path[-1]
             start = self.placed(last.member, last.point, last.state, seepage)
             if stage > 1:
@@ -119,23 +151,6 @@ class Ascent:
             limit.put(is_clean, clean[is_clean])
         limit.promise[:], limit.arrived[:] = last.promise, last.arrived
         return last, limit
-
-    def by_compass(self, climbers: Climbers) -> Climbers:
-        """Without derivatives, for a maximum on the edge of a jump."""
-        climbers, (count, size) = climbers[:], climbers.point.shape
-        radius, random = np.full(count, 0.05), np.random.default_rng(0)
-        for _ in range(150):
-            going = np.flatnonzero(radius > 1e-12)
-            if not going.size:
-                break
-            slants = random.normal(size=(8 * (size > 1), size)) / np.sqrt(size)
-            directions = np.vstack([np.eye(size), slants])
-            moves = radius[going, None, None] * np.vstack([directions, -directions])
-            now = climbers[going]
-            improved = _keep_better(now, self._best_of(now, moves, 0.0))
-            climbers.put(going, now)
-            radius[going] *= np.where(improved, 1.0, 0.3)
-        return climbers
 
     def _given(self, points: Array, states: Array, seepage: float) -> dict[Any, Array]:
         planner = self.planner

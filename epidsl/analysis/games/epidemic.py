@@ -8,6 +8,7 @@ import numpy as np
 
 from epidsl.analysis.games.space import Space
 from epidsl.analysis.steady import SteadyProblem, diagram, origins, root_finder
+from epidsl.analysis.steady.stability import linearised
 from epidsl.errors import NotApplicableError
 from epidsl.ir import graph
 from epidsl.ir.expressions import Array, Place
@@ -42,8 +43,7 @@ class Epidemic:
             space.played(getattr(problem, name))[0] if self.size else graph.zeros((0,))
             for name in ("residual", "turnover", "scale", "first_scale", "start", "low", "high")
         )
-        (self.slopes,) = space.played(problem.slopes)
-        self.period = graph.const(0.0) if problem.period is None else problem.period
+        self.slopes, self.period = space.played(*linearised(problem).outputs)
 
     def at(self, *nodes: Node) -> list[Node]:
         """Graphs of the model's state, as graphs of the unknown and the point."""

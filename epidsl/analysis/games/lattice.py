@@ -44,11 +44,15 @@ UTMOST = Effort((37, 13, 5), (18, 30, 24), 48)
 
 @dataclass(frozen=True, eq=False)
 class _Patches:
-    """Boxes with their own points' states and gains. `misfit` is how far each point is from a root."""
+    """Boxes, with each point's state, its distance from a root, and whether it is all but disease-free.
+
+    A plain patch holds at most one root, and in a flat one every point is a root.
+    """
 
     boxes: Boxes
     states: Array
     misfit: Array
+    is_faint: Mask
     is_plain: Mask
     is_flat: Mask
 
@@ -129,6 +133,11 @@ def _suspects(solver: Solver, boxes: Boxes, count: int) -> _Patches:
     gains, noises = survey.gain.take(at), INDIFFERENT * survey.size.take(at)
     is_flat = (np.abs(gains) <= noises).all(axis=(0, 1))[same]
     is_possible, is_plain, misfit = (x.take(same, axis=-1) for x in _judged(gains, noises))
+    infection = np.nan_to_num(solver.landscape.infection(survey.states), nan=-np.inf)[:, inner.T]
+    is_faint = infection < 1e-6 * infection.max(axis=2, keepdims=True, initial=0)
+    if dimension > 1:  # mean slopes mean nothing across the kink at elimination
+        is_kinked = is_faint.any(axis=2)[survey.sheet[row], patch]
+        is_possible, is_plain = is_possible | is_kinked, is_plain & ~is_kinked
     kept = (is_possible | is_flat) & np.isfinite(misfit).any(axis=0)
     kept &= ~np.isin(boxes.member[box[row]], list(solver.landscape.failures))
     patch, row = patch[kept], row[kept]
@@ -139,7 +148,8 @@ def _suspects(solver: Solver, boxes: Boxes, count: int) -> _Patches:
     found = Boxes(
         parents.member, corner, parents.axes, parents.site * len(firsts) + patch, None, width
     )
-    return _Patches(found, own_states, misfit[:, kept].T, is_plain[kept], is_flat[kept])
+    is_faint = is_faint[survey.sheet[row], patch]
+    return _Patches(found, own_states, misfit[:, kept].T, is_faint, is_plain[kept], is_flat[kept])
 
 
 def _bends(values: Array, dimension: int) -> Array:
@@ -203,22 +213,24 @@ def _inverted(matrices: Array) -> tuple[Array, Array]:
 def _settle(solver: Solver, patches: _Patches) -> tuple[Roots, Mask]:
     """The roots that Newton's method finds, and the patches that still may hold another."""
     boxes, each = patches.boxes, np.arange(len(patches.is_flat))
-    dimension, landscape = boxes.axes.shape[1], solver.landscape
+    dimension, is_faint = boxes.axes.shape[1], patches.is_faint
     offsets, free = grid(3, dimension) / 2, boxes.free
-    # Beside the kink at elimination only the side with infection has slopes that lead anywhere.
-    infection = np.nan_to_num(landscape.infection(patches.states), nan=-np.inf)
-    is_faint = infection < 1e-6 * infection.max(axis=1, keepdims=True, initial=0)
-    best = np.argmin(np.where(is_faint, np.inf, patches.misfit), axis=1)
-    flat = np.flatnonzero(patches.is_flat)
-    best[flat] = 0
-    rows, at = np.concatenate([each, flat]), np.concatenate([best, np.full(len(flat), -1)])
+    # Slopes on one side of the kink at elimination say nothing of the other, so each gets a start.
+    best, beyond = (
+        np.where(side, np.inf, patches.misfit).argmin(axis=1) for side in (is_faint, ~is_faint)
+    )
+    best[patches.is_flat], beyond[patches.is_flat] = 0, -1
+    twice = np.flatnonzero(patches.is_flat | (is_faint & np.isfinite(patches.misfit)).any(axis=1))
+    rows, at = np.concatenate([each, twice]), np.concatenate([best, beyond[twice]])
     starts = boxes.taken(rows).points(offsets[at, None])[:, 0]
     roots = solver.solve(boxes.member[rows], starts, patches.states[rows, at], free[rows])
     own = roots[: len(each)]
     distance = np.abs(own.point - boxes.corner - free * boxes.width / 2).max(axis=1) / boxes.width
     is_found = own.converged & own.stable
     reach = 0.501 if dimension == 1 else 1.0
-    is_settled = patches.is_flat | (is_found & patches.is_plain & (distance <= reach))
+    is_settled = patches.is_flat | (
+        is_found & patches.is_plain & ~own.is_singular & (distance <= reach)
+    )
     if dimension > 1:
         is_settled |= is_found & own.is_singular & (distance <= 1)
     return roots, ~is_settled

@@ -166,6 +166,9 @@ class Solver:
             found[:, system.states :],
             outcome > 0,
         )
+        # Beside a pole, such as that of log(own(x)) at 0, any gain is small against its slope.
+        within = 1e-9 * np.abs(slopes).sum(axis=2) * np.minimum(point, 1 - point)
+        converged &= ~(free & (np.abs(gain) > 1e-6 * size + within)).any(axis=1)
         stable, regularity = np.zeros(len(members), bool), np.ones(len(members))
         roots = Roots(
             members, point, state, level, reach, scale, gain, size, slopes, free,

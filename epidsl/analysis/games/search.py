@@ -98,7 +98,7 @@ class _Block:
         jumps, *holds = checked(self.game, landscape, accepted(jumps))
         rejected, gaps = roots[~levels_hold], jumps[~holds[0]]
         roots = Roots.joined([roots[levels_hold], jumps[holds[0] & holds[1]]])
-        incomplete[jumps.member] = False
+        incomplete[jumps.member] = incomplete[rejected.member] = False
         self._explain(roots, rejected, gaps, incomplete)
         failures = {m // self.modes: error for m, error in sorted(landscape.failures.items())}
         roots = dataclasses.replace(roots, member=roots.member // self.modes)

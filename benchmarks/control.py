@@ -10,6 +10,7 @@ checking simulation and the dataset.
 from __future__ import annotations
 
 import sys
+import time
 import tracemalloc
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ from harness import report, report_value, seconds
 
 ACCURACY = 1e-4
 USUAL = 200
+PATIENCE = 3.0
+"""Seconds to build and run one of the peer's solvers, after which no finer mesh is tried."""
 MESHES = (35, 50, 70, 100, 140, 200, 280, 400, 560, 800)
 
 
@@ -330,8 +333,10 @@ def compare(case: Case) -> None:
     for count in MESHES:
         if count < min(least, MESHES[-1]):
             continue
+        began = time.process_time()
         solve = peer(case, count, abs(objective))
-        if (gap := abs(solve() / objective - 1)) <= ACCURACY:
+        gap = abs(solve() / objective - 1)
+        if gap <= ACCURACY or (gap < 20 * ACCURACY and time.process_time() - began > PATIENCE):
             break
         least = 0.9 * count * (gap / ACCURACY) ** 0.25  # no scheme here does better
     if not gap < 20 * ACCURACY:
@@ -357,8 +362,10 @@ def growth() -> None:
         memory = tracemalloc.get_traced_memory()[1] / float(result.intervals)
         tracemalloc.stop()
         costs.append(np.array([seconds(model.control, 0.1) / work, memory]))
-    time, memory = costs[1] / costs[0]
-    report_value("time for a step and an iteration, on a mesh 8 times as fine", time, "times", 1.3)
+    duration, memory = costs[1] / costs[0]
+    report_value(
+        "time for a step and an iteration, on a mesh 8 times as fine", duration, "times", 1.3
+    )
     report_value("memory for a step, on a mesh 8 times as fine", memory, "times", 1.3)
 
 

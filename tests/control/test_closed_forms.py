@@ -221,3 +221,49 @@ def test_one_lockdown_of_fixed_length_minimises_the_final_size():
     result = solved(model, best.fun)
     on = result.time[result.u > 0.3]
     assert (on[0], on[-1]) == (np.ceil(best.x), np.floor(best.x + 100 / 3))
+
+
+def test_a_campaign_that_can_ask_for_more_than_there_is():
+    model = epidsl.loads("""
+        time 0 to 10
+        parameters { doses = 0 }
+        compartments { S = 1; V }
+        at 4 { S -> V total doses }
+        control { choose doses in [0, 3]; minimize integral(S + doses / 2) }
+    """)
+    assert float(solved(model, 6).doses.sel(time=4)) == pytest.approx(1, abs=1e-3)
+
+
+def test_a_series(tmp_path):
+    (tmp_path / "effect.csv").write_text("t,effect\n0,0\n1,3\n3,3\n")
+    model = epidsl.loads(
+        """
+        time 0 to 3
+        parameters { u = 0 }
+        variables { x }
+        equations { x' = u * series("effect.csv", "effect") }
+        control { choose u; maximize 2 * final(x) - integral(u^2) }
+        """,
+        folder=tmp_path,
+    )
+    result = solved(model, 21)
+    assert_allclose(result.u, np.minimum(3 * result.time, 3), atol=1e-2)
+
+
+def test_events_at_both_ends_of_a_horizon_that_starts_late():
+    model = epidsl.loads("""
+        time 5 to 6
+        parameters { u = 0 }
+        variables { x = 1 }
+        equations { x' = u }
+        at 5 { x = 2 * x }
+        at 6 { x = 0 }
+        control { choose u; minimize integral(x^2 + u^2) + final(x) }
+    """)
+    result = solved(model, 4 * np.tanh(1))
+    assert_allclose(result.costate_x[[0, -1]], [4 * np.tanh(1), 1], rtol=1e-4)
+
+
+def test_a_range_that_reads_another_control():
+    block = "choose v in [0, 1]; choose u in [0, 1 - v]; minimize integral((u - 1)^2 + (v - 1)^2)"
+    solved(scalar(1, 0, "u + v", block, "u = 0; v = 0"), 0.5)

@@ -57,7 +57,9 @@ def test_vaccine_allocation_keeps_to_stock_and_capacity():
     assert result.converged
     assert result.given.max() <= 4e4 * (1 + 1e-6)
     assert float(result.given.integrate("time")) == pytest.approx(2e6, rel=1e-3)
-    assert result.objective < 0.5 * result.objective_uncontrolled
+    # IPOPT reaches this from the seniors (benchmarks/control.py), and 4826 from the children.
+    assert float(result.objective) == pytest.approx(4099, rel=2e-4)
+    assert result.optima == 2
 
 
 def test_many_like_regions_cost_as_much_each_as_one():

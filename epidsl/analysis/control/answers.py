@@ -45,14 +45,14 @@ def control(study: Study, times: Any = None, method: str = "auto") -> xr.Dataset
     time, constraint = study.own("time"), study.own("constraint") if problem.is_constrained else ""
     fields = _blank_fields(study, problem, len(grid), time, constraint)
     failures: dict[int, EpiError] = {}
-    doubts, notes, methods = {}, [], {}
+    doubts, notes, methods = {}, [], set()
     for member, answer in enumerate(answers(study, study.values, grid, method, study.size)):
         if isinstance(answer, EpiError):
             failures[member] = answer
             continue
         for name, value in _entries(study, answer, grid).items():
             fields[name].data[member] = value
-        methods[answer.method] = None
+        methods.add(answer.method)
         where = f"At {study.batch.describe(member)}, different" if study.batch.axes else "Different"
         if answer.rivals:
             others = ", ".join(f"{problem.sign * cost:.4g}" for cost in answer.rivals)
@@ -74,7 +74,7 @@ def control(study: Study, times: Any = None, method: str = "auto") -> xr.Dataset
         "controls": " ".join(problem.names),
         "targets": " ".join(study.build("control names", lambda: _named(study))),
         "sense": "minimize" if problem.sign > 0 else "maximize",
-        "method": " ".join(methods) or method,
+        "method": " ".join(sorted(methods)) or method,
         "accuracy": ACCURACY,
         "constraint_tolerance": HOLDS,
         "rtol": RTOL,

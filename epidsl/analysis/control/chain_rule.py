@@ -154,6 +154,6 @@ class Chain:
                     pulls[:, point] = (weight[:, None] @ slopes[:, point, :n])[:, 0]
             return weights
         flipped = self._matrices.transpose(0, 2, 1)
-        pulls = np.linalg.solve(flipped, pulls[:, 1:].reshape(count, -1, 1)).reshape(count, 3, n)
-        weights[:, 1:, :n] = lengths[..., None] * (scheme.matrix[1:, 1:].T @ pulls)
+        solved = np.linalg.solve(flipped, pulls[:, 1:].reshape(count, -1, 1)).reshape(count, 3, n)
+        weights[:, 1:, :n] = lengths[..., None] * (scheme.matrix[1:, 1:].T @ solved)
         return weights

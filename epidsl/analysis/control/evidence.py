@@ -62,7 +62,7 @@ def costates_and_hamiltonian(plan: Plan, times: Array) -> tuple[Array, Array]:
 def multipliers(plan: Plan) -> Array:
     """What the objective gains for each unit by which a constraint is loosened, at all times."""
     on = plan.on
-    return np.bincount(on.owners, plan.prices / on.sizes, len(on.member.sizes))
+    return np.bincount(on.owners, plan.prices / on.sizes, len(on.member.sizes)).astype(float)
 
 
 def _hamiltonian(problem: Problem) -> tuple[Node, Function]:

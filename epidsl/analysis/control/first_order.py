@@ -168,6 +168,8 @@ def _plan(
     on: Transcription, run: Run, prices: Array, scale: float, outcome: str, count: int
 ) -> Plan:
     costates, by_mean, by_rise = on.adjoint(run, prices)
+    if (evened := on.evened(prices)) is not None:
+        by_rise = on.adjoint(run, evened)[2]
     return Plan(
         on,
         run,

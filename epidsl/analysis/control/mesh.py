@@ -95,12 +95,12 @@ def coarsest_mesh(study: Study, problem: Problem, values: Values, start: float, 
     for block, times in enumerate(due):
         flags[np.searchsorted(points, times - 2 * slack), block] = 1
     if problem.held.any():
-        decides = flags[:, :-2][:, problem.reading].any(axis=1)
+        decides = flags[:, :-2] @ problem.reading > 0
         if decides[0]:
             flags[decides, -2] = 1
         else:
             flags[0, -1], flags[1:-1, -1] = 1, decides[1:-1]
-    jumps = flags.any(axis=1)
+    jumps = flags.sum(axis=1) > 0
     times = np.repeat(points, 1 + jumps)
     steps = np.zeros((len(times), flags.shape[1]))
     steps[(np.cumsum(1 + jumps) - 2)[jumps]] = flags[jumps]

@@ -114,6 +114,8 @@ class Search:
             return None
         by_mean, by_rise = self.expansion.gradients(direction.costates, direction.prices)
         prices = np.where(on.equal, direction.prices, np.maximum(direction.prices, 0))
+        if (evened := on.evened(prices)) is not None:
+            by_rise = self.expansion.gradients(direction.costates, evened)[1]
         promised = direction.decrement * (1 + self.damping) if outcome == "stalled" else 0.0
         run = self._unbiased(by_mean) if outcome == "solved" and not len(prices) else self.run
         found_at = (run, direction.costates, prices, by_mean, by_rise, self.scale)

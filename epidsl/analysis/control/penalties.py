@@ -72,9 +72,9 @@ class Penalties:
 
     def are_hopeless(self, excess: Array, scale: float) -> bool:
         """Whether violations stay, although they now cost far more than the objective is worth."""
-        return self._stuck >= 3 and np.abs(self.estimates) @ self.violations(
-            excess
-        ) > _HOPELESS * scale * min(1.0, 1e2 * self.violations(excess).max())
+        violations = self.violations(excess)
+        worth = _HOPELESS * scale * min(1.0, 100 * violations.max(initial=0))
+        return self._stuck >= 3 and bool(np.abs(self.estimates) @ violations > worth)
 
     def _by_constraint(self, entries: Array) -> Array:
         largest = np.zeros(len(self._on.member.sizes))

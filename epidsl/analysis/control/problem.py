@@ -90,6 +90,10 @@ class Problem:
         return slice(stop - self.integral_floor.size, stop)
 
     @property
+    def size(self) -> int:
+        return self.state.size + self.control.size
+
+    @property
     def is_constrained(self) -> bool:
         return bool(len(self.path) or len(self.ends))
 
@@ -135,7 +139,9 @@ class _Builder:
             at = frame.flat_positions(lever.parameter.subscripts, value.shape).ravel()
             source = sources.setdefault(value, np.full(value.size, -1))
             source[at] = len(self.labels) + np.arange(len(at))
-            self.labels += [element_name(name, equations.program.indices_of(name), i) for i in at]
+            self.labels += [
+                element_name(name, equations.program.indices_of(name), i) for i in at.tolist()
+            ]
             declared.append(graph.take(graph.flatten(value), at))
         values = [equations.value(name) for name in nudged]
         self.nudge = graph.placeholder("nudge", (sum(value.size for value in values),))

@@ -12,7 +12,14 @@ from functools import cached_property
 import numpy as np
 
 from epidsl.analysis.control.mesh import Mesh
-from epidsl.analysis.control.transcription import Member, Plan, Run, Start, Transcription
+from epidsl.analysis.control.transcription import (
+    Member,
+    Plan,
+    Run,
+    Start,
+    Transcription,
+    reads_controls,
+)
 from epidsl.analysis.control.trial import Trial
 from epidsl.analysis.control.widths import sharp_runs
 from epidsl.ir.expressions import Array
@@ -73,6 +80,12 @@ class Errors:
         return gains / self.plan.scale
 
     @cached_property
+    def unused(self) -> Array:
+        """The worth of the room that a limit on a control leaves, as it binds at one end only."""
+        room = np.abs(self.path[:, 0] - self.path[:, 1]) / 2 * reads_controls(self.on.member)
+        return (self.prices.sum(axis=1) * room).sum(axis=1) / self.plan.scale
+
+    @cached_property
     def own_gaps(self) -> Array:
         return self.gaps(self.on.rises)
 
@@ -89,7 +102,7 @@ class Errors:
     @cached_property
     def total(self) -> float:
         plan = self.plan
-        estimate = float(self.shaping.sum() + self.stepping.sum())
+        estimate = float(self.shaping.sum() + self.stepping.sum() + self.unused.sum())
         # Constraints that the trial meets with room to spare, or misses, are worth their prices.
         missed = self.on.gathered(self.trial.path[:, [0, -1]], self.trial.ends) / self.on.sizes
         spare = abs(float(plan.prices @ missed)) if self.on.margins.any() else 0.0
@@ -133,7 +146,9 @@ class Errors:
         looks = 1 + (looks - 1) * min(1.0, most_for_looks / max((looks - 1).sum(), 1))
         stepping = _allotted(self.stepping, 0.1 * accuracy, self.on.scheme.order)
         # Slopes, which a plan of constant steps is about to gain, raise the order.
-        shaping = _allotted(self.shaping, 0.2 * accuracy, 2 if self.on.rises.any() else 3)
+        shaping = _allotted(
+            self.shaping + self.unused / 5, 0.2 * accuracy, 2 if self.on.rises.any() else 3
+        )
         return np.maximum(np.maximum(stepping, shaping), looks - 0.2).clip(1, _MOST_PARTS)
 
     def margins(self) -> Array:

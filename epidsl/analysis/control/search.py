@@ -10,10 +10,9 @@ import numpy as np
 from epidsl.analysis.control.first_order import solve_by_gradient, solve_by_sweep
 from epidsl.analysis.control.mesh import MOST_STEPS
 from epidsl.analysis.control.newton import solve_by_newton
-from epidsl.analysis.control.problem import Problem
 from epidsl.analysis.control.refinement import Errors, carried_over
 from epidsl.analysis.control.setup import STABLE, Setup, check_start, paces
-from epidsl.analysis.control.starts import Solver, first_plans
+from epidsl.analysis.control.starts import SMALL, Solver, first_plans
 from epidsl.analysis.control.transcription import Plan, Start, Transcription
 from epidsl.analysis.control.trial import Policy, Trial, try_out
 from epidsl.analysis.control.widths import narrower
@@ -39,7 +38,6 @@ _TOLERANCE = 1e-8
 _MOST_ROUNDS = 12
 _LOST = 0.2
 _ROUNDS_FOR_LOOKS = 3
-_SMALL = 48
 _MOST_NUMBERS = 4e7
 
 
@@ -80,10 +78,10 @@ class Answer:
 def suitable_method(setup: Setup) -> str:
     """A Newton step costs the cube of a step's size, which pays where gradients alone are slow."""
     problem = setup.member.problem
-    size = _size(problem)
+    size = problem.size
     is_hard = len(problem.path) > 0 or not setup.scheme.is_explicit
     fits = 2 * len(setup.mesh) * size**2 < _MOST_NUMBERS
-    return "newton" if fits and size <= (LARGEST_FOR_NEWTON if is_hard else _SMALL) else "gradient"
+    return "newton" if fits and size <= (LARGEST_FOR_NEWTON if is_hard else SMALL) else "gradient"
 
 
 def find_answer(setup: Setup, method: str, times: Array, neighbour: Plan | None) -> Answer:
@@ -95,7 +93,7 @@ def find_answer(setup: Setup, method: str, times: Array, neighbour: Plan | None)
     others = (p.run.cost for p in plans[1:] if p.outcome == "solved")
     rivals = tuple(cost for cost in others if cost - plan.run.cost > 10 * ACCURACY * plan.scale)
     iterations, best, stalls = sum(p.iterations for p in plans), None, 0
-    looks = _ROUNDS_FOR_LOOKS if _size(plan.on.problem) <= LARGEST_FOR_NEWTON else 1
+    looks = _ROUNDS_FOR_LOOKS if plan.on.problem.size <= SMALL else 1
     for done in range(_MOST_ROUNDS):
         answer = Answer(setup, method, plan, errors.trial, errors.total, first, rivals, iterations)
         is_infeasible = plan.outcome == "infeasible"
@@ -159,7 +157,11 @@ def _parts(plan: Plan, errors: Errors, method: str, for_looks: bool) -> Array:
     on, run = plan.on, plan.run
     if plan.outcome == "infeasible":
         return np.full(len(on.mesh), 3.0)
-    parts = errors.parts(ACCURACY, for_looks * (400 if _size(on.problem) <= _SMALL else 60))
+    if on.problem.size <= SMALL:
+        parts = errors.parts(ACCURACY, for_looks * 400)
+    else:  # steps are dear, and the next estimate will be better
+        parts = errors.parts(2 * ACCURACY, for_looks * 60)
+        parts = 1 + (parts - 1) * min(1.0, 3 * len(parts) / (parts - 1).sum().clip(1))
     if on.scheme.is_explicit:
         stable = (
             paces(on.member, on.mesh, run.states, run.controls) * on.mesh.lengths / (1.1 * STABLE)
@@ -168,12 +170,8 @@ def _parts(plan: Plan, errors: Errors, method: str, for_looks: bool) -> Array:
     return parts
 
 
-def _size(problem: Problem) -> int:
-    return problem.state.size + problem.control.size
-
-
 def _most_steps(plan: Plan, method: str) -> float:
-    size = _size(plan.on.problem)
+    size = plan.on.problem.size
     return min(MOST_STEPS, _MOST_NUMBERS / size ** (2 if method == "newton" else 1) / 2)
 
 

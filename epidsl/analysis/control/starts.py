@@ -20,9 +20,12 @@ Solver: TypeAlias = Callable[
 ]
 
 ROUGH = 1e-5
+SMALL = 48
+"""The most states and controls for which a search is cheap."""
 
 _SAME = 0.03
 _MOST_FAVOURITES = 4
+_MOST_IF_LARGE = 3
 _ALONG = (0.0, 0.1, 0.25, 0.45, 0.7)
 _RANKS = {"unbounded": 0, "solved": 1, "stalled": 2, "infeasible": 3}
 
@@ -32,11 +35,14 @@ def first_plans(setup: Setup, solver: Solver, neighbour: Plan | None) -> list[Pl
     on, runs = _finite_runs(setup)
     on = Transcription(first_widths(on, runs), on.scheme, on.mesh)
     plans: list[Plan] = []
+    is_large, searches = on.problem.size > SMALL, 0
 
     def is_known(run: Run) -> bool:
         return any(p.outcome == "solved" and _distance(p, run.controls) < _SAME for p in plans)
 
     def search(start: Start) -> None:
+        nonlocal searches
+        searches += 1
         plan = solver(on, start, ROUGH, is_known)
         if plan is not None and not is_known(plan.run):
             plans.append(plan)
@@ -52,11 +58,11 @@ def first_plans(setup: Setup, solver: Solver, neighbour: Plan | None) -> list[Pl
         )
     is_bumpy = any(plan.met_saddle for plan in plans) or bool(neighbour and neighbour.met_saddle)
     for run, is_favourite in [*((run, False) for run in runs[:3]), *_uneven(setup, on, is_bumpy)]:
-        if plans and plans[0].outcome == "unbounded":
+        if plans and (plans[0].outcome == "unbounded" or (is_large and searches >= _MOST_IF_LARGE)):
             break
         if not plans or plans[0].outcome != "solved":
             search(Start(run.controls))
-        elif is_favourite and is_bumpy:
+        elif is_favourite and is_bumpy and not is_large:
             search(Start(run.controls, scale=plans[0].scale, distance=1e-3))
         elif (controls := _other_valley(plans[0], run)) is not None:
             search(Start(controls, scale=plans[0].scale, distance=1e-3))

@@ -76,7 +76,7 @@ class Transcription:
         self.steps = steps = member.study.build((problem, scheme), lambda: Steps(problem, scheme))
         self.rises = np.zeros((len(mesh), problem.control.size)) if rises is None else rises
         self.low, self.high = member.low + abs(self.rises) / 2, member.high - abs(self.rises) / 2
-        decides = mesh.flags[:, -2:].any(axis=1)
+        decides = mesh.flags[:, -2:].sum(axis=1) > 0
         self.used = np.where(problem.held, decides[:, None], mesh.flows[:, None])
         self.free = self.used & (self.high - self.low > 1e-12 * member.unit)
         self.shares = np.where(decides, 1 / max(decides.sum(), 1), mesh.lengths / mesh.span)[
@@ -106,6 +106,16 @@ class Transcription:
         path, ends = np.zeros(self.enforced.shape), np.zeros(len(self.problem.ends))
         path[self.enforced], ends[self._at_end] = vector[: self._along], vector[self._along :]
         return path, ends
+
+    def evened(self, prices: Array) -> Array | None:
+        """With each limit on a control priced alike at both ends of a step; None if there is none.
+
+        Such a limit binds at one end only, which says nothing of the slope that the step should have.
+        """
+        if not (mixed := reads_controls(self.member)).any():
+            return None
+        path, ends = self.scattered(prices)
+        return self.gathered(np.where(mixed, path.mean(axis=1, keepdims=True), path), ends)
 
     def run(self, controls: Array, feedback: dict[Node, Array] | None = None) -> Run:
         member, steps = self.member, self.steps

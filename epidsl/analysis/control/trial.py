@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -83,12 +84,13 @@ class Trial:
     path: Array
     ends: Array
 
-    @property
+    @cached_property
     def peaks(self) -> Array:
         """The most in each step, with a parabola through any sample that tops its neighbours."""
         left, middle, right = self.path[:, :-2], self.path[:, 1:-1], self.path[:, 2:]
         bend, tilt = 2 * middle - left - right, (right - left) / 2
-        tops = np.where(np.abs(tilt) < bend, middle + tilt * tilt / (2 * bend), middle)
+        is_top = np.abs(tilt) < bend
+        tops = middle + np.where(is_top, tilt * tilt, 0) / np.where(is_top, 2 * bend, 1)
         return np.maximum(self.path.max(axis=1), tops.max(axis=1))
 
     def violations(self, member: Member) -> Array:

@@ -13,7 +13,7 @@ from PIL import Image
 from epidsl.cli import run
 
 FOLDER = Path(__file__).resolve().parent
-WIDTH, COLOURS = 1000, 48
+WIDTH, COLOURS = 1000, 128
 
 
 def redraw(commands: list[str], picture: str) -> None:

@@ -110,7 +110,9 @@ def test_a_saved_result_needs_its_tables_only_for_the_formulas(tmp_path, monkeyp
 
 
 def test_a_batch_says_what_varies():
-    page = Page(report_html(epidsl.load("sir").sweep(beta=[0.2, 0.3, 0.4]).r0()))
+    swept = epidsl.load("sir").sweep(beta=[0.2, 0.3, 0.4]).r0()
+    assert " β 0.4 " in Page(report_html(swept.sel(beta=0.4))).sections["parameters"]
+    page = Page(report_html(swept))
     assert " β varies " in page.sections["parameters"]
     assert "img" in {tag for tag, _ in page.tags}
 

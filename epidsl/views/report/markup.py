@@ -19,7 +19,7 @@ from epidsl.views.paper.blocks import Block, Line, Lines, Sentence
 from epidsl.views.paper.dynamics import dynamics
 from epidsl.views.summary.parts import Heading, Note, Table, is_number, show
 
-_MOST_BOXES = 150
+_MOST_BOXES, _MOST_ARROWS = 150, 300
 _PAPER_EMS = 32.0
 
 
@@ -39,7 +39,7 @@ def diagram(printer: Printer) -> str:
     chart = chart_of(printer)
     if not chart.compartments:
         return ""
-    if len(chart.compartments) > _MOST_BOXES:
+    if len(chart.compartments) > _MOST_BOXES or len(chart.links) > _MOST_ARROWS:
         return blocks([Note("The flow diagram is too large to show here; `show` draws it.")])
     scene, boxes = scene_of(chart), chart.compartments.values()
     remarks = {

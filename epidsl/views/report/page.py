@@ -38,6 +38,10 @@ _NOT_SETTINGS = {
     *("format_version", "reserved_names"),
 }
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_AS_GIVEN = (
+    "The trajectories, the equilibria and R0 are for these values, and not for those that a game, "
+    "a control or a fit arrives at."
+)
 _MODEL_GONE = (
     "The diagram and the formulas are left out: the model could not be loaded again from its "
     "source. Save the page from the model's folder, where the files that it names are."
@@ -83,8 +87,8 @@ class _Page:
         else:
             self.results, self.summaries = {analysis: result}, {analysis: summarise(result)}
             self.options = {analysis: options}
-        coords = {name: x for one in self.results.values() for name, x in one.coords.items()}
-        self.study: Study | None = study_of(self.attrs, coords)
+        self.coords = {name: x for one in self.results.values() for name, x in one.coords.items()}
+        self.study: Study | None = study_of(self.attrs, self.coords)
         self.printer = Printer(self.study.program) if self.study else None
 
     def model(self) -> dict[str, str]:
@@ -92,12 +96,17 @@ class _Page:
         if self.study is None or self.printer is None:
             table = Table(["name", "value"], [[n, value_cell(x)] for n, x in values.items()])
             return {"Model": self._html([Note(_MODEL_GONE)]), "Parameters": self._html([table])}
-        varied = {name for one in self.results.values() for name in one.coords}
-        if not any("batch_dimensions" in one.attrs for one in self.results.values()):
-            values = self.study.workspace.parameter_values(self.study.batch) | {
-                name: x for name, x in values.items() if not isinstance(x, dict)
-            }
-        parameters = parameter_table(self.printer, values, {*self.study.batch.settings, *varied})
+        if any("batch_dimensions" in one.attrs for one in self.results.values()):
+            # A member that was picked out of a batch has its own values as coordinates.
+            values |= {name: x.values for name, x in self.coords.items() if not x.dims}
+        else:
+            present = self.study.workspace.parameter_values(self.study.batch)
+            values = present | {name: x for name, x in values.items() if not isinstance(x, dict)}
+        parameters = parameter_table(
+            self.printer, values, {*self.study.batch.settings, *self.coords}
+        )
+        if "simulate" in self.results and self.results.keys() & _PROBLEM_OF.keys():
+            parameters.append(Note(_AS_GIVEN))
         return {
             "Flow diagram": markup.diagram(self.printer),
             **{heading: self._html(body) for heading, body in dynamics(self.printer).items()},

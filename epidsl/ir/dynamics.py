@@ -196,6 +196,9 @@ def _multiplying(equations: Equations) -> NDArray[np.bool_]:
     # `1 - (1 - p)^I` is all rounding error when I is tiny.
     cancelling = [n for n in stateful if n.op == "log" or n.op == "pow" and n.args[1] in stateful]
     rough = dependents(rates, cancelling)
+    # So is `1 - logistic(x)` when x is large, and a compartment that it feeds never settles.
+    curved = dependents(rates, (n for n in stateful if n.op in ("exp", "logistic", "tanh")))
+    saturated = dependents(rates, (n for n in curved if n.op == "sub" and graph.number(n.args[0])))
     drained = {
         arrow.flow.source.name
         for arrow in equations.arrows
@@ -206,7 +209,8 @@ def _multiplying(equations: Equations) -> NDArray[np.bool_]:
     mask = np.zeros(equations.state.size, bool)
     for slot, part, rate in zip(slots, parts, rates, strict=True):
         if part in vanishing and slot.kind != "counter":
-            mask[slot.span] = True
+            is_noisy = slot.kind == "compartment" and rate in saturated
+            mask[slot.span] = equations.infected[slot.span] if is_noisy else True
         elif rate not in rough and slot.name not in drained:
             mask[slot.span] = equations.infected[slot.span]
     return mask

@@ -38,7 +38,8 @@ def _axes(node: Node) -> frozenset[int]:
 
 
 def _addends(terms: Node) -> list[tuple[float, Node]]:
-    found, pending = [], [(1.0, terms)]
+    found: list[tuple[float, Node]] = []
+    pending = [(1.0, terms)]
     while pending:
         sign, node = pending.pop()
         if node.op in ("add", "sub") and len(found) + len(pending) < 16:

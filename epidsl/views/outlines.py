@@ -84,7 +84,7 @@ class Outlines:
                 f'{self.title}: no property holds the labels of `{index}`, such as "{missing[0]}". '
                 f"The first feature has {sample or 'no properties'}."
             )
-        hint = suggestion(missing[0], (str(f[0].get(name)) for f in self.features))
+        hint = suggestion(missing[0], (str(f[0][name]) for f in self.features if f[0].get(name)))
         listed = ", ".join(f'"{label}"' for label in missing[:5]) + ", ..." * (len(missing) > 5)
         return f"{self.title}: no outline has the {name} {listed}, from `{index}`. {hint}"
 

@@ -151,6 +151,12 @@ def test_jumps_keep_a_short_pulse_and_never_overdraw(options):
     assert (end.S == 0).all() and (end.V == 100).all()
 
 
+def test_waiting_times_are_exponential():
+    text = "compartments { X = 1 }\nvariables { gone }\nflows { X -> outside at 2 * X^1.5 }"
+    end = last(text + "\nwhen X == 0 { gone = t }", times=[50], runs=100_000, jumps="exact")
+    assert follows(end.gone, stats.expon(scale=0.5))
+
+
 def test_when_sees_each_exact_jump():
     text = """
         compartments { X }
@@ -211,6 +217,20 @@ def test_the_summary_gives_the_chance_of_dying_out(sir):
     coarse = sir.simulate([300], runs=4000, jumps="exact", seed=1, keep=["peak_infected"])
     assert coarse.peak_infected.equals(result.peak_infected)
     assert (result.peak_infected >= result.I.max("time")).all()
+
+
+def test_the_users_names_win():
+    model = epidsl.loads(SIR + "let run = S\nlet extinct = I")
+    result = model.simulate(runs=3, seed=1, jumps="exact")
+    assert (result.extinct == result.I).all() and result.extinct_.dims == ("run_",)
+    assert "extinct by the end is 100.0%" in summarise(result)[-1].text
+
+
+def test_the_limit_on_jumps_suggests_leaps(monkeypatch):
+    monkeypatch.setattr("epidsl.limits.JUMPS_IN_A_RUN", 100)
+    for backend in ("auto", "scipy"):
+        with pytest.raises(epidsl.SolverError, match='100 jumps.*jumps="leap"'):
+            epidsl.loads(SIR).set(I0=200).simulate(runs=20, jumps="exact", backend=backend)
 
 
 def test_runs_with_nothing_random_suggest_jumps(sir):

@@ -67,7 +67,7 @@ class Sprint:
             after = dict(zip(self.cells, _computed(self.jump, known | before), strict=True))
             for cell, value in zip(memory, after.values(), strict=True):
                 cell.value = value
-            stop.value = maximum(*_computed([self.system.next_stop], known | after), now)
+            stop.value = maximum(_computed([self.system.next_stop], known | after)[0], now)
             rounds.value += 1
             goes_on = may_jump(stop.value, row(Row.NEXT_OUTPUT), self.system.slack)
             leave_if(any_lane((row(Row.LIVE) != 0) & ~goes_on) | (rounds.value >= most_rounds))

@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _OUTBREAK = {
-    "extinct": "1 if less than one infected individual is left at the last time",
-    "peak_infected": "the most infected at once",
+    "extinct": (INFECTED, "1 if nobody is infected at the last time"),
+    "peak_infected": (PEAK, "the most infected at once"),
 }
 _FEWEST_STEPS = 400
 _BLOCK_NUMBERS = 8_000_000
@@ -66,7 +66,8 @@ def ensemble(
     run, time = study.own("run"), study.own("time")
     fields = {name: study.field(name, (run, time), stored[name]) for name in names}
     for name in outbreak:
-        fields[study.own(name)] = Field((run,), stored[name], {"long_name": _OUTBREAK[name]})
+        key, description = _OUTBREAK[name]
+        fields[study.own(name)] = Field((run,), stored[key], {"long_name": description})
     if Rt:
         attrs = {"long_name": "effective reproduction number", "role": "reproduction"}
         fields[study.own("Rt")] = Field((run, time), stored[STATE], attrs)
@@ -157,8 +158,8 @@ def _run(
         if failures and not study.batch.axes:
             raise failures[0]
         if PEAK in outputs:
-            outputs["extinct"] = (outputs.pop(INFECTED)[:, -1] < 1).astype(float)
-            outputs["peak_infected"] = outputs.pop(PEAK).max(axis=1)
+            outputs[INFECTED] = (outputs[INFECTED][:, -1] < 1).astype(float)
+            outputs[PEAK] = outputs[PEAK].max(axis=1)
         if STATE in outputs:
             from epidsl.analysis.reproduction import effective_reproduction
 

@@ -202,11 +202,8 @@ def _scale(values: np.ndarray, log: bool) -> tuple[mpl.colors.Normalize, mpl.col
 def _cells(rows: xr.DataArray, columns: xr.DataArray) -> tuple[Any, float]:
     def paint(axes: Axes, layer: Layer, row: int) -> Any:
         for side, axis in ((rows, axes.yaxis), (columns, axes.xaxis)):
-            ticks = (
-                MaxNLocator(5, integer=True, steps=[1, 2, 5, 10])
-                .tick_values(0, side.size)
-                .astype(int)
-            )
+            locator = MaxNLocator(5, integer=True, steps=[1, 2, 5, 10])
+            ticks = np.array(locator.tick_values(0, side.size), int)
             first = int(side.values[0] == 1)  # so that the labels are round
             ticks = np.unique(np.clip(ticks[ticks <= side.size - 1 + first] - first, 0, None))
             axis.set_ticks(ticks, [show(x) for x in side.values[ticks]], fontsize="small")

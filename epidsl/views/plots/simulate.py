@@ -60,7 +60,7 @@ def with_maps(
     with inside(None):
         below = over_time(result, shown, log, "").get_size_inches()
     whole = figure(max(width, below[0]), height + 0.8 * below[1], title)
-    top, bottom = whole.subfigures(2, height_ratios=[height, 0.8 * below[1]])
+    top, bottom = whole.subfigures(2, height_ratios=[height, 0.8 * below[1]], squeeze=False).flat
     with inside(top):
         draw_maps(result, atlas, rows, "")
     with inside(bottom):

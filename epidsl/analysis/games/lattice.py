@@ -136,7 +136,7 @@ def _suspects(solver: Solver, boxes: Boxes, count: int) -> _Patches:
     infection = np.nan_to_num(solver.landscape.infection(survey.states), nan=-np.inf)[:, inner.T]
     is_faint = infection < 1e-6 * infection.max(axis=2, keepdims=True, initial=0)
     if dimension > 1:  # mean slopes mean nothing across the kink at elimination
-        is_kinked = is_faint.any(axis=2)[survey.sheet[row], patch]
+        is_kinked = _kinked(infection, is_faint, dimension)[survey.sheet[row], patch]
         is_possible, is_plain = is_possible | is_kinked, is_plain & ~is_kinked
     kept = (is_possible | is_flat) & np.isfinite(misfit).any(axis=0)
     kept &= ~np.isin(boxes.member[box[row]], list(solver.landscape.failures))
@@ -150,6 +150,16 @@ def _suspects(solver: Solver, boxes: Boxes, count: int) -> _Patches:
     )
     is_faint = is_faint[survey.sheet[row], patch]
     return _Patches(found, own_states, misfit[:, kept].T, is_faint, is_plain[kept], is_flat[kept])
+
+
+def _kinked(infection: Array, is_faint: Mask, dimension: int) -> Mask:
+    """Whether infection dies out within a patch, and does not just fade toward its edge."""
+    shape, found = (*infection.shape[:2], *(3,) * dimension), np.zeros(infection.shape[:2], bool)
+    for axis in range(2, len(shape)):
+        line, ends = (np.moveaxis(x.reshape(shape), axis, 0) for x in (infection, is_faint))
+        is_early = (ends[0] & (line[1] < 0.4 * line[2])) | (ends[2] & (line[1] < 0.4 * line[0]))
+        found |= is_early.any(axis=tuple(range(2, is_early.ndim)))
+    return found
 
 
 def _bends(values: Array, dimension: int) -> Array:

@@ -73,4 +73,7 @@ def mark_herd(panel: Axes, result: xr.Dataset, name: str, x: Any = None) -> None
     if (own := ours(result, f"{name}_herd")) in result and np.isfinite(result[own]).any():
         x = panel.get_xlim() if x is None else x
         levels = np.broadcast_to(result[own].values, len(x))
-        panel.plot(x, levels, ":", color="0.35", linewidth=1.1, label="herd immunity")
+        marker = "_" if np.isnan(levels).any() and len(x) < 20 else ""  # a lone point draws no line
+        panel.plot(
+            x, levels, ":", marker=marker, color="0.35", linewidth=1.1, label="herd immunity"
+        )

@@ -100,9 +100,9 @@ def information(folder: Path) -> None:
     spending.plot(plan["time"], plan["spending"], color=BLUE)
     for county in COUNTIES:
         intensity.plot(plan["time"], plan["intensity"].sel(county=county), label=county)
-    infected.set(xlabel="day", ylabel="infected in Kansas")
+    infected.set(xlabel="day", ylabel="infected in Kansas", ylim=(0, 40_000))
     spending.set(xlabel="day", ylabel="spending")
-    intensity.set(xlabel="day", ylabel="strength of the campaign", yscale="symlog")
+    intensity.set(xlabel="day", ylabel="strength of the campaign")
     infected.legend(frameon=False)
     intensity.legend(frameon=False)
     save(figure, folder, "kansas_information_when")

@@ -52,7 +52,7 @@ def gradient(model: Any) -> None:
         total = casadi.sum1(kernel(casadi.DM(IN_BED), mean, GUESS["k"], casadi.log))
         for slope in (casadi.gradient(total, x), casadi.jtimes(total, x, casadi.DM.eye(2))):
             peer = casadi.Function("peer", [x], [slope])
-            np.testing.assert_allclose(ours(point), np.ravel(peer(point)), rtol=1e-4)
+            np.testing.assert_allclose(ours(point), peer(point).full().ravel(), rtol=1e-4)
             times.append(seconds(lambda peer=peer: peer(point), 0.5))
     took = seconds(lambda: ours(point).block_until_ready())
     report("Log-likelihood gradient", took, min(times), "CasADi, CVODES, best of 4 modes", 0.1)

@@ -30,6 +30,13 @@ def with_scenario(workspace: Workspace, batch: Batch, name: str | None) -> Batch
         {item.name: Setting(parameters.setting(item)) for item in scenario.values}
         for scenario in program.scenarios.values()
     ]
+    dim = "scenario"
+    while dim in workspace.labels.user_names:
+        dim += "_"
+    if dim in batch.axes:
+        raise EpiError(
+            "This model already runs over all its scenarios. Select one from the result."
+        )
     if name is not None:
         if (meant := known_name(name, names)) is None:
             raise EpiError(f"The model has no scenario `{name}`. {suggestion(name, names)}")
@@ -40,14 +47,13 @@ def with_scenario(workspace: Workspace, batch: Batch, name: str | None) -> Batch
             workspace,
             batch.updated({**given[number], SCENARIO: Setting(np.array(float(number)))}, {}),
         )
-    dim = "scenario"
-    while dim in workspace.labels.user_names:
-        dim += "_"
-    if dim in batch.axes:
-        return batch
     numbers = range("base" in program.scenarios, len(names))
     settings = {SCENARIO: Setting(np.array(numbers, float), (dim,))}
     for changed in dict.fromkeys(key for values in given for key in values):
+        if changed in batch.axes:
+            raise EpiError(
+                f"A scenario sets `{changed}`, which is swept. Call scenario() before sweep()."
+            )
         present = batch.settings.get(changed) or Setting(
             parameters.defaults[parameters.inputs[changed]]
         )

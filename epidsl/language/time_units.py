@@ -38,6 +38,9 @@ def declare_horizon(resolver: Resolver, statement: Node) -> None:
         spacing = resolver.constant(step, "the output step") if step else None
         symbols.horizon = replace(horizon, start=first, end=last, step=spacing)
         _check(symbols.horizon, end, step)
+        if origin and unit == "years" and first > 1000:
+            message = "`from` gives the date of t = 0, not of the start"
+            symbols.report.warn(Code.DOUBTFUL_UNIT, origin, message, "start at 0, or remove `from`")
     except (Refusal, Consequence):
         symbols.is_horizon_broken = True
         raise

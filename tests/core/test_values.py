@@ -52,6 +52,8 @@ def test_scenarios_keep_following_their_formulas(model):
         for rate, n in ((1 / 8, [10, 20]), (1 / 4, [10, 20]), (1 / 4, [10, 5]))
     ]
     assert_allclose(result, expected, rtol=1e-6)
+    with pytest.raises(epidsl.EpiError, match="sets `D`, which is swept"):
+        model.sweep(D=[1, 2]).scenario()
     assert model.scenario("doubled").set(D=10).parameters["μ"] == 0.2
 
 

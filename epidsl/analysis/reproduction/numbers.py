@@ -64,6 +64,13 @@ def remarks(study: Study) -> list[str]:
             f"Infection also passes through {', '.join(names)}, which R0 takes in: what comes back "
             "from there counts as a new infection. If it is a relapse, add that to `infected`."
         )
+    for arrow in () if study.program.infections else equations.arrows:
+        target = arrow.flow.target
+        if target and not arrow.flow.source and equations.infected[arrow.targets].any():
+            notes.append(
+                f"`outside -> {target.name}` counts as a new infection. If it is shedding, name the "
+                "flows that infect with `infections`."
+            )
     if any(not isinstance(event.trigger, Every) for event in study.program.events):
         notes.append("R0 leaves out the `at` and `when` blocks.")
     return notes

@@ -189,8 +189,10 @@ def _chains(
     if not connected:
         events = " (moves count only in a model with one `every` block of them and no flows)"
         events *= bool(equations.program.moves) and _diagram(equations)[1] is None
+        first, goal_at = int(starts.flat[0]), int(goals.flat[0])
+        last = expr.goal.name if goal_at < 0 else equations.label(slot.offset + goal_at)
         raise LoweringError(
-            f"no path of flows leads from `{expr.start.name}` to `{expr.goal.name}`{events}, "
+            f"no path of flows leads from `{equations.label(first)}` to `{last}`{events}, "
             f"so this `{expr.kind}` is always 0",
             expr.place,
         )

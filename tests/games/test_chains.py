@@ -125,6 +125,10 @@ def test_an_equation_may_read_a_chance():
     ("line", "message"),
     [
         ("let x = prob(I -> S)", "no path of flows leads from `I` to `S`"),
+        (
+            "index k = 1..2; compartments { A[k] }; let x = prob(A[2] -> A[1])",
+            r"`A\[2\]` to `A\[1\]`",
+        ),
         ("let x = stay(I -> S)", "no path of flows leads from `I` to `S`"),
         ("flows { S -> outside at prob(S -> I) }", "depends on itself"),
         ("let x = prob(S -> I); flows { S -> outside at x }", "depends on itself"),

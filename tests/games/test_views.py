@@ -39,6 +39,8 @@ def test_the_summary_says_what_is_infinite_or_indifferent():
     assert "grows without bound" in text_of(summarise(epidsl.load("monkeypox").set(C_V=1).nash()))
     free = RABIES.set(W=0, C_V=0).nash(choose=["v"])
     assert "continuum of indifference, which ends at v = 1" in text_of(summarise(free))
+    swept = RABIES.set(W=0).sweep(C_V=[0, 0.5]).nash(choose=["v"])
+    assert "v_until" in summarise(swept)[0].columns
 
 
 def test_a_saved_map_is_summarised_and_drawn_by_regime(tmp_path):

@@ -17,7 +17,7 @@ from epidsl.analysis.games.planner import Planner
 from epidsl.analysis.games.rows import Mask, Rows, taken
 from epidsl.ir.expressions import Array
 
-SEEPAGES = 10.0 ** np.arange(-6, -19, -2)
+SEEPAGES = (1e-6, 1e-8, 1e-10, 1e-12, 1e-14, 1e-16, 1e-18)
 """The maximum moves by the root of the seepage, so a tenth as far at each stage."""
 
 _SHORTER = (0.5 ** np.arange(1, 5), 0.03 * 0.2 ** np.arange(10))
@@ -125,7 +125,9 @@ class Ascent:
             radius[going] *= np.where(improved, 1.0, 0.3)
         return climbers
 
-    def _down_the_seepages(self, climbers: Climbers, seepages: Array) -> tuple[Climbers, Climbers]:
+    def _down_the_seepages(
+        self, climbers: Climbers, seepages: Sequence[float]
+    ) -> tuple[Climbers, Climbers]:
         path = [climbers]
         for stage, seepage in enumerate(seepages):
             last = path[-1]

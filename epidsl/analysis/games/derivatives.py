@@ -169,7 +169,7 @@ def _locate_optimum(game: Game, study: Study, values: Values) -> Located:
             "The optimum is infinite or on a jump, so it has no derivative."
         )
     seepage, multipliers, free = (
-        found.on_ridge * SEEPAGES[-1],
+        np.where(found.on_ridge, SEEPAGES[-1], 0.0),
         at.state,
         (at.point > 0) & (at.point < 1),
     )

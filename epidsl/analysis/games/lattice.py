@@ -132,7 +132,8 @@ def _suspects(solver: Solver, boxes: Boxes, count: int) -> _Patches:
     at = lines[:, alike] * side**dimension + inner[:, None, patch[alike]]
     gains, noises = survey.gain.take(at), INDIFFERENT * survey.size.take(at)
     is_flat = (np.abs(gains) <= noises).all(axis=(0, 1))[same]
-    is_possible, is_plain, misfit = (x.take(same, axis=-1) for x in _judged(gains, noises))
+    is_possible, is_plain, misfit = _judged(gains, noises)
+    is_possible, is_plain, misfit = is_possible[same], is_plain[same], misfit.take(same, axis=1)
     infection = np.nan_to_num(solver.landscape.infection(survey.states), nan=-np.inf)[:, inner.T]
     is_faint = infection < 1e-6 * infection.max(axis=2, keepdims=True, initial=0)
     if dimension > 1:  # mean slopes mean nothing across the kink at elimination

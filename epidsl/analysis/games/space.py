@@ -67,6 +67,11 @@ class Play:
 def in_play(study: Study, choose: Sequence[str] | str | None) -> tuple[str, ...]:
     """The names of the strategies that are chosen. One that the batch varies keeps its values."""
     game = study.program.game
+    if game is None and study.program.path_game is not None:
+        raise NotApplicableError(
+            "A `game over time` has no steady-state optimum. Add a `game` block with a `welfare`, or "
+            "a `control` block for the best path."
+        )
     if game is None:
         raise NotApplicableError("The model has no `game` block.")
     levers = (lever for choice in game.choices for lever in choice.strategies)

@@ -128,13 +128,18 @@ def _remarks(title: str, one: xr.Dataset) -> list[str]:
     return remarks
 
 
+def _far_ends(one: xr.Dataset, names: list[str]) -> list[str]:
+    is_continuum = one.get(ours(one, "indifferent"), False)
+    return [ours(one, f"{name}_until") for name in names] if is_continuum else []
+
+
 def _batch(result: xr.Dataset) -> list[Part]:
     dims, names, rows = batch_dims(result), with_role(result, "strategy"), []
     size, shown = int(np.prod([result.sizes[dim] for dim in dims])), 0
     columns: list[str] = []
     for at, member in members(result, MOST_ROWS // 2):
         found = [
-            quantities(one, names, ["convergent_stable"])
+            quantities(one, names + _far_ends(one, names), ["convergent_stable"])
             for one in each_equilibrium(member).values()
         ]
         columns = list(dict.fromkeys([*columns, *(title for one in found for title in one)]))

@@ -87,7 +87,9 @@ class _Page:
         else:
             self.results, self.summaries = {analysis: result}, {analysis: summarise(result)}
             self.options = {analysis: options}
-        self.coords = {name: x for one in self.results.values() for name, x in one.coords.items()}
+        self.coords = {
+            str(name): x for one in self.results.values() for name, x in one.coords.items()
+        }
         self.study: Study | None = study_of(self.attrs, self.coords)
         self.printer = Printer(self.study.program) if self.study else None
 

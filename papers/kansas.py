@@ -108,6 +108,6 @@ def information(folder: Path) -> None:
     save(figure, folder, "kansas_information_when")
     plan.attrs["view"] = "simulate"
     maps = epidsl.plot(
-        plan, names=["intensity"], geojson=OUTLINES, time=[10, 60, 120, 180, 240, 300]
+        plan, names=["intensity"], geojson=OUTLINES, time=[10, 60, 120, 180, 230, 280]
     )
     save(maps, folder, "kansas_information_where")

@@ -134,8 +134,8 @@ def test_random_runs_of_kansas_keep_whole_people():
 def test_a_planned_campaign_beats_an_even_one_with_the_same_budget():
     model = epidsl.load("kansas_information")
     plan, people = model.control(), model.parameters["N"]
-    even = model.set(effort=np.sqrt(people / people.sum() * 10 / 365)).simulate([365])
-    assert plan.converged and float(even.spending[0]) == pytest.approx(10 / 365)
+    even = model.set(effort=np.sqrt(people / people.sum() * 10 / 300)).simulate([300])
+    assert plan.converged and float(even.spending[0]) == pytest.approx(10 / 300)
     assert float(plan.spending.integrate("time")) == pytest.approx(10, rel=5e-3)
     assert plan.objective < 0.97 * even.cases[0] < plan.objective_uncontrolled
     assert plan.spending.idxmax() > plan.prevalence.idxmax()

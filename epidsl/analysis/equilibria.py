@@ -20,7 +20,7 @@ from epidsl.analysis.steady.diagram import Mask
 from epidsl.analysis.steady.evidence import RESIDUAL, RESOLUTION, are_same, examine
 from epidsl.analysis.steady.readings import drained, lasting_results, whole_states
 from epidsl.analysis.steady.settling import final_states
-from epidsl.analysis.steady.stability import growth_rates
+from epidsl.analysis.steady.stability import eigenvalues, leading
 from epidsl.analysis.steady.starts import frame_of
 from epidsl.analysis.study import Study
 from epidsl.backend import Values, member_count, select_members
@@ -122,9 +122,13 @@ def find_equilibria(study: Study, values: Values) -> Equilibria:
     if member.size:
         own, rows = select_members(values, member), unknown[member, column]
         state[member, column] = whole_states(study, problem, own, rows)
-        growth[member, column] = growth_rates(study, problem, own, rows, own[problem.held])
+        spectrum = eigenvalues(study, problem, own, rows, own[problem.held])
+        fastest = np.abs(spectrum).max(axis=1, where=np.isfinite(spectrum), initial=0)
+        is_neutral = continuum[member] & (np.abs(leading(spectrum)) < RESIDUAL * fastest)
+        growth[member, column] = np.where(is_neutral, 0, leading(spectrum))
         residual[member, column] = _residuals(study, own, rows)
     if history is not None:
+        isolated &= ~(continuum[:, None] & (growth == 0))  # the continuum's ends
         state[:, :2] = np.where(np.isinf(state[:, :2]), state[:, :2], history)
     failures = _failures(study, values, np.flatnonzero(np.isnan(growth).all(axis=1)))
     is_absent = np.isnan(growth) | (np.isinf(state).any(axis=2) & (not problem.size))
@@ -227,7 +231,7 @@ def _notes(study: Study, found: Equilibria) -> list[str]:
     if (found.present & ~found.isolated).any():
         notes.append(
             f"{some} equilibria form a continuum. Of those, the disease-free state is shown, and the "
-            "final state that the model reaches from its initial state."
+            "final state that the model reaches from its initial state, if it settles."
         )
     growing = np.isinf(found.state)
     if names := [f"`{s.name}`" for s in equations.slot.values() if growing[..., s.span].any()]:

@@ -77,6 +77,8 @@ class Symbols:
         message = f"`{name.value}` is not declared"
         if name.value in self.named:
             message += " with `data`"
+        if name.value == "e":
+            return Refusal(Code.UNKNOWN_NAME, name, message, "for `e^x`, write `exp(x)`")
         if match := closest(name.value, candidates):
             message += f"; did you mean `{match}`?"
         return Refusal(Code.UNKNOWN_NAME, name, message, f"write `{match}`" if match else "")

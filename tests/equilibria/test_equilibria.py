@@ -349,3 +349,31 @@ def test_the_unstable_equilibrium_is_differentiable(textbook):
     middle = textbook("leaky").differentiable("equilibria", index=1)
     expected = (leaky_prevalences(7 + 1e-5)[0] - leaky_prevalences(7 - 1e-5)[0]) / 2e-5
     assert jax.grad(lambda beta: middle({"beta": beta})["I"])(7.0) == approx(expected, rel=1e-6)
+
+
+def test_treatment_at_a_constant_rate_makes_the_disease_free_state_stable():
+    """Wang and Ruan (2004): just above 0, I' = 1.4 I - 0.5 is negative."""
+    result = epidsl.loads("""
+        compartments { S = 9; I = 1; R }
+        infected I
+        flows {
+          outside -> S total 10; S -> I at 0.02 * I; S, I, R -> outside at 0.1
+          I -> R at 0.5; I -> R total 0.5 if I > 0 else 0
+        }
+    """).equilibria()
+    assert list(result.stable) == [True, False, True]
+    assert result.growth_rate[0] == pytest.approx(-0.1)
+
+
+def test_the_ends_of_a_continuum_belong_to_it():
+    result = epidsl.loads("""
+        compartments { S = 0.98; I = 0.01; J = 0.01 }
+        infected I, J
+        flows {
+          outside -> S total 0.1; S, I, J -> outside at 0.1
+          S -> I at 3 * I; S -> J at 3 * J; I, J -> S at 0.9
+        }
+    """).equilibria()
+    endemic = result.isel(equilibrium=~result.disease_free)
+    assert (endemic.I + endemic.J).values == pytest.approx(2 / 3)
+    assert result["count"] <= 4 and endemic.stable.all() and not endemic.isolated.any()

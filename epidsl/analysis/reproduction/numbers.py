@@ -60,16 +60,20 @@ def remarks(study: Study) -> list[str]:
     equations = infection.equations
     unlisted = infection.carriers & ~equations.infected
     if names := [f"`{slot.name}`" for slot in equations.slots if unlisted[slot.span].any()]:
-        notes.append(
-            f"Infection also passes through {', '.join(names)}, which R0 takes in: what comes back "
-            "from there counts as a new infection. If it is a relapse, add that to `infected`."
-        )
+        notes.append(f"Infection also passes through {', '.join(names)}, which R0 takes in.")
     for arrow in () if study.program.infections else equations.arrows:
-        target = arrow.flow.target
-        if target and not arrow.flow.source and equations.infected[arrow.targets].any():
+        source, target = arrow.flow.source, arrow.flow.target
+        if target is None or not equations.infected[arrow.targets].any():
+            continue
+        if source is None:
             notes.append(
                 f"`outside -> {target.name}` counts as a new infection. If it is shedding, name the "
                 "flows that infect with `infections`."
+            )
+        elif unlisted[arrow.sources].any():
+            notes.append(
+                f"`{source.name} -> {target.name}` counts as a new infection. If it is a relapse, "
+                f"add `{source.name}` to `infected`."
             )
     if any(not isinstance(event.trigger, Every) for event in study.program.events):
         notes.append("R0 leaves out the `at` and `when` blocks.")

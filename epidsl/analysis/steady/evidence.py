@@ -53,7 +53,8 @@ def are_same(a: Array, b: Array, scale: Array) -> Mask:
 def softest(matrices: Array) -> tuple[Array, Mask]:
     """The direction that each matrix shrinks most, by inverse iteration, and whether it is singular."""
     size = matrices.shape[1]
-    matrices = np.where(np.abs(matrices) < 1e-14, 0.0, matrices)
+    # At a root, a strain's slope by itself is its residual, and so only as exact as the root.
+    matrices = np.where(np.abs(matrices) < 1e-14 + RESIDUAL * np.eye(size), 0.0, matrices)
     columns = np.abs(matrices).max(axis=1, keepdims=True)
     columns[columns == 0] = 1.0
     random = np.random.default_rng(2)

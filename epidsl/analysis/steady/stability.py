@@ -18,6 +18,7 @@ from epidsl.ir.node import Node, dependents, ordered
 from epidsl.ir.problems import Function
 
 _ROUNDING = 1e-14
+_RAMP = 1e-6
 _BLOCK_NUMBERS = 4_000_000
 
 
@@ -49,7 +50,9 @@ def eigenvalues(
 
 
 def linearised(problem: SteadyProblem) -> Function:
-    """A power such as `I^0.9` is taken just above 0, where its slope is huge and not missing."""
+    """A power such as `I^0.9` is taken just above 0, where its slope is huge and not missing.
+    So is a jump at 0, as in `c if I > 0 else 0`.
+    """
     varying = dependents([problem.rate], [problem.unknown])
     shifted: dict[Node, Node] = {}
     for node in ordered([problem.rate]):
@@ -57,9 +60,27 @@ def linearised(problem: SteadyProblem) -> Function:
         if node.op in ("pow", "sqrt") and node.args[0] in varying:
             args[0] = args[0] + 1e-200
         shifted[node] = graph.rebuild(node, args)
+        if shifted[node].op == "where" and node.op == "where" and node.args[0] in varying:
+            shifted[node] = _ramped(shifted[node], _RAMP * graph.largest(problem.scale))
     rate = shifted[problem.rate]
     slopes = problem.slopes if rate is problem.rate else jacobian(rate, problem.unknown)
     return Function((slopes, graph.const(0.0) if problem.period is None else problem.period))
+
+
+def _ramped(choice: Node, width: Node) -> Node:
+    """Where a choice jumps as `x` leaves 0, the upper branch with the jump as a steep slope."""
+    condition, *branches = choice.args
+    sides = [graph.is_zero(side) for side in condition.args]
+    match condition.op, sides:
+        case ("lt", [True, False]) | ("ne", [False, True]):
+            above, at_zero = branches
+        case ("le" | "eq", [False, True]):
+            at_zero, above = branches
+        case _:
+            return choice
+    x = condition.args[sides.index(False)]
+    ramp = above + (above - at_zero) * x / width
+    return graph.where(graph.apply("eq", x, 0), ramp, choice)
 
 
 def spectra(slopes: Array, held: Array) -> NDArray[np.complex128]:

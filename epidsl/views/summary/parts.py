@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from epidsl.ir.problems import TROUGH
 from epidsl.results.datasets import ours
 from epidsl.views.reading import batch_dims
 
@@ -52,6 +53,7 @@ def show(value: Any) -> str:
         return str(value)
     if math.isnan(value):
         return "-"
+    value = value * (abs(value) >= TROUGH)  # below that is the solver's noise
     return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value + 0.0:.6g}"
 
 

@@ -89,7 +89,9 @@ def elements_at(array: Node, located: Located) -> Node:
                 return visit(node.args[0], [*at[:axis], positions[at[axis]], *at[axis + 1 :]])
             case "reshape":
                 flat = np.ravel_multi_index(tuple(at), node.shape)
-                return visit(node.args[0], np.unravel_index(flat, node.args[0].shape))
+                # NumPy 2.4 unravels a long column wrongly, so it is given a vector.
+                parts = np.unravel_index(flat.ravel(), node.args[0].shape)
+                return visit(node.args[0], [part.reshape(flat.shape) for part in parts])
             case "scatter" if node.ndim == 1 and (np.diff(listed := node.data[1]) > 0).all():
                 nearest = np.minimum(np.searchsorted(listed, at[0]), len(listed) - 1)
                 return graph.where(listed[nearest] == at[0], gather(node.args[0], [nearest]), 0)

@@ -97,6 +97,26 @@ def test_chances_between_places(tmp_path):
         model.set(B=np.where(BORDER[x, y] == BORDER, -1, BORDER)).simulate([1], runs=1)
 
 
+def test_more_borders_than_fit_numpys_buffers():
+    model = epidsl.loads("""
+        index place = 1..500
+        parameters { B[x in place, y in place] = mod(x + 3 * y, 20) == 0 }
+        compartments { X[x in place] = x }
+        let pull[x in place, y in place] = B[x, y] * X[y]
+        let pulled[x in place] = sum(pull[x, y] * a for y in place, a in 1..2)
+        flows { X[x] -> X[y] at 0.1 * B[x, y] }
+    """)
+    x = np.arange(1, 501)
+    for jumps in ("exact", "leap"):
+        run = model.simulate([0, 0.005], seed=1, jumps=jumps, dt=0.01, keep=["X", "pulled"]).sel(
+            run=0
+        )
+        assert run.X[1].sum() == x.sum() and (run.X[1] != x).any()
+        np.testing.assert_array_equal(
+            run.pulled, 3 * run.X.values @ ((x + 3 * x[:, None]) % 20 == 0)
+        )
+
+
 def random_system(model, randomness):
     return RandomCourse(model._study("auto"), {}, randomness, 1.0, 4, False).plain.system
 

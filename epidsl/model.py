@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from epidsl.analysis import variants
-from epidsl.analysis.study import Study
+from epidsl.analysis.study import Study, warn
 from epidsl.analysis.workspace import Workspace
 from epidsl.errors import Diagnostic
 from epidsl.results.batches import Batch
@@ -84,6 +84,8 @@ class Model:
         """
         shared = {"times": times, "keep": keep, "rtol": rtol, "Rt": Rt}
         if all(option is None for option in (runs, jumps, random)):
+            if dt is not None:
+                warn("`dt` is the step of noise and leaps, so a plain run ignores it.")
             return self._run("simulate.simulate", backend, client, store, **shared)
         chance = {"runs": runs, "seed": seed, "jumps": jumps, "random": random, "dt": dt}
         return self._run("ensembles.ensemble", backend, client, store, **shared, **chance)

@@ -179,6 +179,11 @@ def lower_event(equations: Equations, event: Event, outcomes: Outcomes) -> Block
         slot, frame = equations.slot[assignment.target.name], Frame().within(assignment.over)
         fires = _fires(event, trigger, frame)
         parts[slot] = _assigned(equations, assignment, frame, fires, parts[slot], outcomes)
+        if not isinstance(assignment.value, Draw):
+            value, message = parts[slot], "this makes `{element}` {value}, which is not finite"
+            checks.append(
+                Check(graph.is_nan(value - value), value, message, assignment.place, slot=slot)
+            )
     return Block(trigger, equations.vector(parts), tuple(checks), event.place)
 
 

@@ -156,8 +156,11 @@ class _Assembly:
             parts = [
                 where(due, new, old) for new, old in zip(dynamics.split(after), parts, strict=True)
             ]
-        for (block, (held, holds)), now in zip(latches.items(), self.held.graphs[1:], strict=True):
-            self.next[held] = holds * self.at(self.conditions[block], parts)
+            # A condition that is false between two blocks may become true anew.
+            for earlier, (held, holds) in latches.items():
+                latches[earlier] = held, holds * self.at(self.conditions[earlier], parts)
+        for (held, holds), now in zip(latches.values(), self.held.graphs[1:], strict=True):
+            self.next[held] = holds
             self.stops.append(where(graph.largest(now * (1 - held)), self.time, math.inf))
         return parts
 
@@ -169,7 +172,7 @@ class _Assembly:
             due_at = where(count, math.inf, first)
         else:
             count = self.cell(graph.maximum(-apply("floor", -late / period), 0))
-            due_at = where(period > 0, first + count * period, self.time)
+            due_at = where(period > 0, _tick(first, period, count), self.time)
             message = "the period of `every` is {value}, but must be above 0"
             self.halt_if(Check(period, period, message, block.place), 1 - (period > 0), period)
         due = graph.const(1.0) if alone else due_at <= self.time + self.slack
@@ -292,6 +295,16 @@ class _Assembly:
             most_stops=most_stops,
         )
         return Hybrid(system.substituted(packed), whole, fault, tuple(self.checks), held.sides.size)
+
+
+def _tick(first: Node, period: Node, count: Node) -> Node:
+    """Decimals are counted in whole millionths, so that `every 0.1` meets `t >= 0.8` at 0.8."""
+    whole = [1e6 * (graph.number(x) or 0.0) for x in (first, period)]
+    if first.op == period.op == "const" and all(abs(x) < 1e13 for x in whole):
+        rounded = [float(round(x)) for x in whole]
+        if np.allclose(whole, rounded, rtol=1e-15, atol=0):
+            return (rounded[0] + count * rounded[1]) / 1e6
+    return first + count * period
 
 
 def _condition(block: Block) -> Node:

@@ -50,6 +50,8 @@ def with_maps(
     atlas = atlas_of(result, shown, names is not None, geojson, log)
     has_span = result.sizes.get(ours(result, "time"), 0) > 1
     if atlas is None:
+        if time is None and not has_span and batch_dims(result):
+            return _across_batch(result, shown, log, title)
         if time is not None or ours(result, "time") not in result.dims:
             raise EpiError("A single time is drawn as a map, which needs a lattice or `geojson`.")
         return over_time(result, shown, log, title)
@@ -79,6 +81,15 @@ def curves(result: xr.Dataset, names: list[str], log: bool, title: str) -> Figur
     else:
         made, axes = panels(len(arrays), title, sharex=True)
         _in_panels(made, axes, x, arrays, bool(batch_dims(result)))
+    finish_axes(axes, x, log)
+    return made
+
+
+def _across_batch(result: xr.Dataset, names: list[str], log: bool, title: str) -> Figure:
+    """One time of a sweep, against its longest dimension."""
+    x = result[max(batch_dims(result), key=result.sizes.__getitem__)]
+    made, axes = panels(len(names), title, sharex=True)
+    _in_panels(made, axes, x, [result[name] for name in names], is_batch=True)
     finish_axes(axes, x, log)
     return made
 

@@ -40,7 +40,10 @@ def test_ctrl_c_leaves_no_traceback_and_no_damage(tmp_path, backend):
         assert "warning" in process.stderr.readline()  # so it has loaded the model
         time.sleep(2)
         process.send_signal(signal.SIGINT)
-        assert process.wait(30) == 130
+        try:
+            assert process.wait(30) == 130
+        finally:
+            process.kill()
         assert "Traceback" not in process.stderr.read()
     assert (tmp_path / "out.nc").read_text() == "earlier"
 

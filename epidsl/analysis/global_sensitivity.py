@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epidsl.analysis.ensembles.options import checked_count, checked_seed
 from epidsl.analysis.global_indices import rank_correlations, sobol_design, sobol_indices
 from epidsl.analysis.study import Study, warn
 from epidsl.analysis.variants import with_values
@@ -19,7 +18,14 @@ from epidsl.ir.expressions import Array
 from epidsl.ir.lowering import element_name
 from epidsl.ir.problems import Function
 from epidsl.results.datasets import Field, ours
-from epidsl.results.settings import find_parameter, known_name, setting_of, suggestion
+from epidsl.results.settings import (
+    checked_count,
+    checked_seed,
+    find_parameter,
+    known_name,
+    setting_of,
+    suggestion,
+)
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,7 +7,6 @@ import functools
 import itertools
 import math
 import pickle
-import secrets
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from epidsl.analysis.study import Study, warn
 from epidsl.errors import EpiError, EpiWarning
 from epidsl.results.batches import MEMBER
 from epidsl.results.datasets import ours
+from epidsl.results.settings import checked_seed
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def seeded(options: Mapping[str, Any], seed: int | None = None) -> dict[str, Any
     """The options with a seed, if they take one, so that all pieces share it."""
     if options.get("seed", 0) is not None or "runs" not in options:
         return dict(options)
-    return {**options, "seed": secrets.randbits(32) if seed is None else seed}
+    return {**options, "seed": checked_seed(seed)}
 
 
 def cut(study: Study, options: Mapping[str, Any], size: int) -> list[Piece]:

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 import xarray as xr
 
-from epidsl.analysis.ensembles.options import checked_count, checked_seed
 from epidsl.analysis.fitting.information import information_at
 from epidsl.analysis.fitting.predictive import predictions
 from epidsl.analysis.fitting.remarks import explain_failure, listed, ties_in
@@ -23,6 +22,7 @@ from epidsl.errors import EpiError
 from epidsl.extras import require
 from epidsl.ir.expressions import Array
 from epidsl.results.datasets import Field, dataset
+from epidsl.results.settings import checked_count, checked_seed
 
 if TYPE_CHECKING:
     from epidsl.differentiable.chains import Coordinates, Starts

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import secrets
 import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -35,6 +36,17 @@ def check_options(analysis: str, function: Any, options: Mapping[str, Any], give
     except TypeError as error:
         known = ", ".join(list(signature.parameters)[given:]) or "none"
         raise EpiError(f"The options for `{analysis}` are: {known} ({error}).") from None
+
+
+def checked_count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise EpiError(f"`{name}` must be a whole number from {least} up, not {value!r:.60}.")
+    return int(value)
+
+
+def checked_seed(seed: Any) -> int:
+    """With none given, a fresh one, which the result records."""
+    return secrets.randbits(32) if seed is None else checked_count("seed", seed, 0)
 
 
 def known_name(name: object, known: Iterable[str]) -> str | None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -47,17 +46,6 @@ def randomness(program: Program, jumps: Any, random: Any, dt: Any) -> Randomness
     }
     kinds = tuple(kind for kind in KINDS if kind in asked and has[kind])
     return Randomness(kinds, jumps if program.flows else None, dt is None)
-
-
-def checked_count(name: str, value: Any, least: int) -> int:
-    if not _is_a(value, int | np.integer) or value < least:
-        raise EpiError(f"`{name}` must be a whole number from {least} up, not {value!r:.60}.")
-    return int(value)
-
-
-def checked_seed(seed: Any) -> int:
-    """With none given, a fresh one, which the result records."""
-    return secrets.randbits(32) if seed is None else checked_count("seed", seed, 0)
 
 
 def _kinds(random: Any) -> tuple[Any, ...]:

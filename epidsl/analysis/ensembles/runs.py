@@ -9,7 +9,7 @@ import numpy as np
 
 from epidsl import limits, progress
 from epidsl.analysis.ensembles.course import INFECTED, PEAK, RandomCourse
-from epidsl.analysis.ensembles.options import Randomness, checked_count, checked_seed, randomness
+from epidsl.analysis.ensembles.options import Randomness, randomness
 from epidsl.analysis.ensembles.streams import run_keys
 from epidsl.analysis.simulate import STATE, kept_names, time_coordinates
 from epidsl.analysis.study import Study, warn
@@ -19,6 +19,7 @@ from epidsl.errors import EpiError
 from epidsl.ir.expressions import Array
 from epidsl.ir.node import Node
 from epidsl.results.datasets import Field
+from epidsl.results.settings import checked_count, checked_seed
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epidsl.analysis.ensembles.options import checked_count
 from epidsl.analysis.fitting.information import Information, information_at
 from epidsl.analysis.fitting.intervals import intervals
 from epidsl.analysis.fitting.remarks import explain_failure, remarks
@@ -21,6 +20,7 @@ from epidsl.analysis.trajectories import time_reach
 from epidsl.errors import EpiError, SolverError
 from epidsl.ir.expressions import Array
 from epidsl.results.datasets import Field, dimensions, index_coordinates
+from epidsl.results.settings import checked_count
 
 if TYPE_CHECKING:
     import xarray as xr

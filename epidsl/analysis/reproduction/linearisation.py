@@ -11,13 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epidsl.analysis.carriers import carriers_of
-from epidsl.analysis.steady.autonomy import SmoothOutcomes
 from epidsl.analysis.study import Study
 from epidsl.errors import NotApplicableError
 from epidsl.ir import graph
 from epidsl.ir.derivatives import jvp
 from epidsl.ir.dynamics import live_events
-from epidsl.ir.events import Block, lower_event
+from epidsl.ir.events import Block, Outcomes, lower_event
 from epidsl.ir.lowering import Arrow, Equations
 from epidsl.ir.node import Node, dependents, ordered
 from epidsl.ir.operations import COMPARISONS
@@ -144,7 +143,7 @@ class Infection:
 
     def _block(self, event: Event) -> Step:
         arrows = tuple(map(self.equations.arrow, event.moves))
-        block = lower_event(self.equations, event, SmoothOutcomes())
+        block = lower_event(self.equations, event, Outcomes())
         moved = []
         for arrow in arrows:
             total = arrow.total

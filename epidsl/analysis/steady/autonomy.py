@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from fractions import Fraction
 
 import numpy as np
@@ -15,18 +15,11 @@ from epidsl.errors import NotApplicableError
 from epidsl.ir import graph
 from epidsl.ir.dynamics import live_events
 from epidsl.ir.events import Clock, Outcomes, lower_event
-from epidsl.ir.lowering import Arrow, Equations
+from epidsl.ir.lowering import Equations
 from epidsl.ir.node import Node, reads
 from epidsl.ir.program import At, Every, When
 
 _MOST_BLOCKS = 64
-
-
-class SmoothOutcomes(Outcomes):
-    """Expected values that keep their slope where a chance is 0, as it is without infection."""
-
-    def by_chance(self, arrows: Sequence[Arrow], chances: Sequence[Node]) -> list[Node]:
-        return [arrow.total for arrow in arrows]
 
 
 def require_autonomous(study: Study, what: str, varied: Collection[str] = ()) -> None:
@@ -55,7 +48,7 @@ def motion(equations: Equations) -> tuple[Node, Node | None]:
     repeating = [e for e in equations.program.events if isinstance(e.trigger, Every)]
     if not repeating:
         return equations.rate, None
-    blocks = [lower_event(equations, event, SmoothOutcomes()) for event in repeating]
+    blocks = [lower_event(equations, event, Outcomes()) for event in repeating]
     order, period = _round([b.trigger for b in blocks if isinstance(b.trigger, Clock)])
     after = equations.state
     for position in order:

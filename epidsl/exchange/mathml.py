@@ -178,7 +178,8 @@ class Reader:
 
 def _operands(node: Any) -> list[Any]:
     """libSBML nests a long sum to the left, which is undone here without recursion."""
-    kind, later = node.getType(), []
+    kind = node.getType()
+    later: list[Any] = []
     is_chain = kind in (libsbml.AST_PLUS, libsbml.AST_TIMES)
     while True:
         children = [node.getChild(n) for n in range(node.getNumChildren())]

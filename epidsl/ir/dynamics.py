@@ -162,7 +162,10 @@ def _floors(equations: Equations) -> Node:
     """Sizes below which a state is negligible, from the model's own scale."""
     horizon = equations.program.horizon
     span = horizon.end - horizon.start if horizon else 1.0
-    at_start = {equations.state: equations.initial, equations.time: equations.start}
+    at_start: dict[Node, Operand] = {
+        equations.state: equations.initial,
+        equations.time: equations.start,
+    }
     sizes = apply("abs", equations.initial)
 
     def reach(part: Node) -> Node:

@@ -19,6 +19,10 @@ def _divide(a: Array, b: Array) -> Array:
     return quotient if b.all() else np.where((a == 0) & (b == 0), 0.0, quotient)
 
 
+def _where(condition: Array, a: Array, b: Array) -> Array:
+    return np.where(condition != 0, a, b)
+
+
 def _logistic(x: Array) -> Array:
     return 1.0 / (1.0 + np.exp(-x))
 
@@ -69,7 +73,7 @@ ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "le": _truth(np.less_equal),
     "eq": _truth(np.equal),
     "ne": _truth(np.not_equal),
-    "where": lambda condition, a, b: np.where(condition != 0, a, b),
+    "where": _where,
     "finite": lambda x: np.where(np.isfinite(x), x, 0.0),  # x, or 0 if it is not finite
     **{name: _deferred("epidsl.ir.sampling", name) for name in sorted(RANDOM)},
 }

@@ -75,7 +75,8 @@ def mesh_for(
     """About `count` steps, shorter where the guide bends. Each event's time is among `breaks`."""
     marks, effort = (breaks, breaks) if guide is None else _effort(guide)
     levels = np.interp(breaks, marks, effort)
-    times, blocks = [breaks[0]], []
+    times = [breaks[0]]
+    blocks: list[int] = []
     for number, now in enumerate(breaks):
         due = [block for time, block in events if time == now]
         times, blocks = times + [now] * len(due), blocks + due

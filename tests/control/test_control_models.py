@@ -82,3 +82,38 @@ def test_many_like_regions_cost_as_much_each_as_one():
     assert many.converged
     assert float(many.objective) == pytest.approx(60 * float(one.objective), rel=1e-5)
     assert_allclose(many.multiplier, one.multiplier, rtol=1e-2)
+
+
+def shared_capacity():
+    return epidsl.loads("""
+        time 0 to 10
+        index group = 1..4
+        parameters { w[group] = 0; harm[group] = [1, 2, 3, 4] }
+        compartments { S[group] = 1 }
+        let given = sum(w[g] * S[g] for g in group)
+        flows { S[g] -> outside at w[g] }
+        control {
+          choose w[g] in [0, 1]
+          minimize final(sum(harm[g] * S[g]^2 for g in group))
+          subject to given <= 0.2
+        }
+    """)
+
+
+def test_groups_that_share_a_daily_capacity_use_all_of_it_on_a_small_mesh():
+    result = shared_capacity().control(times=np.linspace(0, 10, 2001))
+    # Two of the four units are left, in inverse proportion to their harm.
+    assert result.converged
+    assert float(result.objective) == pytest.approx(1.92, rel=1e-4)
+    assert_allclose(result.S.isel(time=-1), 0.96 / np.arange(1, 5), rtol=1e-3)
+    assert result.multiplier.item() == pytest.approx(19.2, rel=1e-3)
+    assert result.given.max() <= 0.2 * (1 + 1e-6)
+    assert result.intervals < 500
+
+
+@pytest.mark.parametrize("method", ["newton", "gradient"])
+def test_a_search_that_uses_up_its_work_ends_and_says_so(monkeypatch, method):
+    monkeypatch.setattr("epidsl.analysis.control.budget.MOST_WORK", 1e4)
+    with pytest.warns(epidsl.EpiWarning, match="converge"):
+        result = shared_capacity().control(method=method)
+    assert not result.converged

@@ -18,20 +18,27 @@ from epidsl.ir.derivatives import jacobian, vjp
 from epidsl.ir.expressions import Array
 from epidsl.ir.node import Node
 from epidsl.ir.problems import Function
+from epidsl.ir.sparsity import jacobian_pattern
 from epidsl.ir.unroll import operation_count, unrolled
 
 _MOST_UNROLLED = 40_000
+_FEW = 16
+_CACHED = 500_000
 
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """Of a vector by `point`: its Jacobian, and the Hessian of its product with `weights`."""
+    """Of a vector by `point`: its Jacobian, and the Hessian of its product with `weights`.
+
+    `second` has only the Hessian's rows and columns that are `curved`; the others are 0.
+    """
 
     point: Node
     weights: Node
     first: Function
     second: Function
     both: Function
+    curved: np.ndarray
 
 
 def derivatives_of(problem: Problem, vector: Node, with_controls: bool = True) -> Derivatives:
@@ -42,12 +49,19 @@ def derivatives_of(problem: Problem, vector: Node, with_controls: bool = True) -
     )
     (vector,) = graph.substitute([vector], parts)
     weights = graph.placeholder("weights", vector.shape)
-    graphs = [jacobian(vector, point), jacobian(vjp([(vector, weights)], [point])[0], point)]
-    if operation_count(graphs) < _MOST_UNROLLED:
+    (slope,) = vjp([(vector, weights)], [point])
+    graphs, curved = [jacobian(vector, point), jacobian(slope, point)], np.arange(point.size)
+    if point.size > _FEW:
+        curved = np.union1d([0], np.concatenate(jacobian_pattern(slope, point).nonzero()))
+    entries = curved[:, None] * point.size + curved
+    graphs.append(
+        graph.reshape(graph.take(graph.flatten(graphs[1]), entries.ravel()), entries.shape)
+    )
+    if operation_count(graphs[:2]) < _MOST_UNROLLED:
         graphs = unrolled(graphs)
-    first, second = graphs
+    first, whole, second = graphs
     return Derivatives(
-        point, weights, Function((first,)), Function((second,)), Function((first, second))
+        point, weights, Function((first,)), Function((second,)), Function((first, whole)), curved
     )
 
 
@@ -81,14 +95,12 @@ class Chain:
         self._add_hessians(costates, prices)
 
     def _add_hessians(self, costates: Array, prices: Array) -> None:
-        on, m, n = self.on, self._m, self._n
+        on = self.on
         problem, mesh, build = on.problem, on.mesh, on.member.study.build
         path = on.scattered(prices / on.sizes)[0]
         weights = self._backward(costates[1:], path)
         given = {**self._at, self._flow.weights: weights.reshape(-1, weights.shape[-1])}
-        bent = self._evaluate(self._flow.second, given) @ self._tangents
-        stacked = self._tangents.reshape(len(mesh), -1, m + n)
-        hessians = stacked.transpose(0, 2, 1) @ bent.reshape(stacked.shape)
+        hessians = self._bends(given)
         if problem.clocks and (jumps := mesh.jumps).any():
             jump = build((problem, "jump"), lambda: derivatives_of(problem, problem.jump))
             given = {jump.point: self._first_points[jumps], jump.weights: costates[1:][jumps]}
@@ -106,9 +118,31 @@ class Chain:
         by_mean[jumps] = (costates[1:, None][jumps] @ self.transitions[jumps, :, :m])[:, 0]
         return by_mean, (on.scheme.nodes - 0.5) @ at_points
 
+    def _bends(self, given: dict[Node, Array]) -> Array:
+        """The steps' Hessians, a few steps at a time so that a large model's stay in the cache."""
+        count, stages, width, _ = self._tangents.shape
+        hessians, chunk = np.empty((count, width, width)), max(1, _CACHED // (stages * width**2))
+        curved = self._flow.curved
+        for first in range(0, count, chunk):
+            steps, points = (
+                slice(first, first + chunk),
+                slice(first * stages, (first + chunk) * stages),
+            )
+            tangents = self._tangents[steps].take(curved, axis=2)
+            bent = (
+                self._evaluate(self._flow.second, {k: v[points] for k, v in given.items()})
+                @ tangents
+            )
+            shape = (len(tangents), -1, width)
+            np.matmul(
+                tangents.reshape(shape).transpose(0, 2, 1), bent.reshape(shape), out=hessians[steps]
+            )
+        return hessians
+
     def _evaluate(self, function: Function, given: dict[Node, Array]) -> Array:
         (array,) = self.on.member.evaluate(function, given)
-        shape = (len(self.on.mesh), len(self.on.scheme.nodes), *array.shape[1:])
+        stages = len(self.on.scheme.nodes)
+        shape = (len(given[self._flow.point]) // stages, stages, *array.shape[1:])
         return array.reshape(shape) if len(array) > 1 else np.broadcast_to(array, shape)
 
     def _forward(self) -> Array:
@@ -117,14 +151,13 @@ class Chain:
         lengths, slopes = self.on.mesh.lengths[:, None, None], self._slopes[:, :, :n]
         count, stages = slopes.shape[:2]
         tangents = np.empty((count, stages, m + n, m + n))
-        tangents[:] = np.eye(m + n)
         if scheme.is_explicit:
-            rates = np.empty((stages - 1, count, n, m + n))
-            for point in range(1, stages):
-                np.matmul(slopes[:, point - 1], tangents[:, point - 1], out=rates[point - 1])
-                mixed = scheme.matrix[point, :point] @ rates[:point].reshape(point, -1)
-                tangents[:, point, m:] += lengths * mixed.reshape(count, n, -1)
+            chunk = max(1, _CACHED // 4 // tangents[0].size)
+            for first in range(0, count, chunk):
+                steps = slice(first, first + chunk)
+                _fill_explicit(tangents[steps], slopes[steps], lengths[steps], scheme.matrix)
             return tangents
+        tangents[:] = np.eye(m + n)
         matrix = scheme.matrix[1:, 1:]
         blocks = matrix[:, None, :, None] * slopes[:, None, 1:, :, m:].transpose(0, 1, 3, 2, 4)
         self._matrices = np.eye(3 * n) - lengths * blocks.reshape(count, 3 * n, 3 * n)
@@ -157,3 +190,15 @@ class Chain:
         solved = np.linalg.solve(flipped, pulls[:, 1:].reshape(count, -1, 1)).reshape(count, 3, n)
         weights[:, 1:, :n] = lengths[..., None] * (scheme.matrix[1:, 1:].T @ solved)
         return weights
+
+
+def _fill_explicit(tangents: Array, slopes: Array, lengths: Array, matrix: Array) -> None:
+    count, stages, n, width = slopes.shape
+    tangents[:] = np.eye(width)
+    rates = np.empty((stages - 1, count, n, width))
+    rates[0] = slopes[:, 0]
+    for point in range(1, stages):
+        mixed = matrix[point, :point] @ rates[:point].reshape(point, -1)
+        tangents[:, point, width - n :] += lengths * mixed.reshape(count, n, -1)
+        if point < stages - 1:
+            np.matmul(slopes[:, point], tangents[:, point], out=rates[point])

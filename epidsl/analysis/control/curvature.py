@@ -38,7 +38,7 @@ class Expansion:
             if whole is None
             else _Whole(on, run, costates, prices, *whole)
         )
-        self.transitions, self.path = self._steps.transitions, self._steps.path
+        self.transitions, self.path = self._steps.transitions, on.blended(self._steps.path)
         self.hessians, self.gradients = self._steps.hessians, self._steps.gradients
         last = build(
             (problem, "last"),

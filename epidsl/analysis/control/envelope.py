@@ -80,7 +80,7 @@ def twin_member(member: Member, twin: Problem) -> Member:
 def objective_slopes(plan: Plan, twin: Problem) -> Array:
     """By each element of the twin's `nudge`."""
     member = twin_member(plan.on.member, twin)
-    on = Transcription(member, plan.on.scheme, plan.on.mesh, plan.on.rises)
+    on = Transcription(member, plan.on.scheme, plan.on.mesh, plan.on.rises, on_average=False)
     steps, mesh, build = on.steps, on.mesh, member.study.build
     along = build(
         (steps, "envelope"),

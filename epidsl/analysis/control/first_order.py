@@ -55,7 +55,7 @@ def solve_by_gradient(
         if penalties.are_hopeless(run.excess, scale):
             outcome = "infeasible"
             break
-        if run is earlier and not len(prices):
+        if (run is earlier and not len(prices)) or iterations >= start.most_iterations:
             break
         if count < _ROUND or on.gain(run.controls, plan.by_mean, scale, plan.reach) < 100 * wanted:
             penalties.update(prices, run.excess, tolerance, 0.2, 0.25)
@@ -120,7 +120,7 @@ def solve_by_sweep(
     problem, mesh = on.problem, on.mesh
     costate, bends = on.member.study.build((problem, "bends"), lambda: _bends(problem))
     first_scale, share = start.scale or abs(run.cost) or 1.0, 0.5
-    for sweep in range(1, _MOST_SWEEPS + 1):
+    for sweep in range(1, min(_MOST_SWEEPS, start.most_iterations) + 1):
         scale = max(abs(run.cost), 1e-6 * first_scale)
         plan = _plan(on, run, nothing, scale, "stalled", sweep)
         if plan.optimality <= tolerance:

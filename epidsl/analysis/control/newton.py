@@ -13,8 +13,9 @@ import numpy as np
 
 from epidsl.analysis.control import riccati
 from epidsl.analysis.control.curvature import Expansion
+from epidsl.analysis.control.levelling import NEARLY_BINDING, least_change
 from epidsl.analysis.control.penalties import Penalties
-from epidsl.analysis.control.transcription import Plan, Run, Start, Transcription
+from epidsl.analysis.control.transcription import Plan, Run, Start, Transcription, reads_controls
 from epidsl.ir.expressions import Array
 
 RUNAWAY = 1e13
@@ -28,14 +29,15 @@ _SIDES = np.array([1.0, -1.0])[:, None, None]
 
 @dataclass(frozen=True, eq=False)
 class _Direction:
-    """A Newton step, with the multipliers that it leads to. `decrement` is minus its slope, and
-    `approaches` the share of each constraint's slack that it uses up.
+    """A Newton step, with the multipliers that it leads to. `decrement` is minus its slope,
+    `changes` are in the constraints, and `approaches` the shares of their slacks that it uses up.
     """
 
     policy: riccati.Policy
     controls: Array
     costates: Array
     prices: Array
+    changes: Array
     approaches: Array
     decrement: float
 
@@ -71,14 +73,16 @@ class Search:
             least = np.where(on.equal, -np.inf, np.minimum(self.prices, self.barrier * on.weights))
             self.prices = np.maximum(start.prices, least)
         self.costates = np.zeros_like(self.run.states) if start.costates is None else start.costates
-        self.damping = self.last_damping = 0.0
+        self.damping = self.last_damping = self.least_damping = start.damping
+        self.most_iterations = min(_MOST_ITERATIONS, start.most_iterations)
+        self.shares_limit = on.free.shape[1] > 1 and bool(reads_controls(on.member).any())
         self.is_warm = start.costates is not None
 
     def solve(self, tolerance: float, is_known: Callable[[Run], bool] | None) -> Plan | None:
         on, outcome, failures = self.on, "stalled", 0
-        feasible = min(1e-4, 10 * tolerance)
+        feasible = min(1e-7 if on.margins.any() else 1e-4, 10 * tolerance)
         direction = None
-        for iteration in range(_MOST_ITERATIONS):
+        for iteration in range(self.most_iterations):
             self.expand()
             found = self.direction()
             if found is None:
@@ -221,19 +225,26 @@ class Search:
         first = np.zeros(policy.gains.shape[2])
         first[-1] = 1.0
         states, controls = policy.follow(first)
-        prices = approaches = self._slopes
+        prices = changes = approaches = self._slopes
         if len(prices):
             moves = np.concatenate([controls, states[:-1, :-1]], axis=1)[:, None, :, None]
             expansion = self.expansion
             changes = self.on.gathered(
                 (expansion.path @ moves)[..., 0], expansion.ends @ states[-1, :-1]
             )
-            prices = prices + self._stiffness * changes / self.on.sizes
+            changes /= self.on.sizes
+            prices = prices + self._stiffness * changes
             give = self._slacks + self.penalties.softness * np.abs(prices)
-            approaches = np.where(self.on.equal, 0.0, changes / self.on.sizes / (give + 1e-4))
+            approaches = np.where(self.on.equal, 0.0, changes / (give + 1e-4))
         costates = (policy.values[:, :-1] @ states[..., None])[..., 0]
         return _Direction(
-            policy, controls, costates, prices, approaches, -float(policy.values[0, -1, -1])
+            policy,
+            controls,
+            costates,
+            prices,
+            changes,
+            approaches,
+            -float(policy.values[0, -1, -1]),
         )
 
     def _advance(self, direction: _Direction) -> bool:
@@ -251,14 +262,20 @@ class Search:
         length = 1.0
         for _ in range(12):
             run = on.run(old.controls + length * gains[..., -1], feedback)
-            if self._merit(run) <= merit - 1e-4 * length * direction.decrement + noise:
+            wanted = merit - 1e-4 * length * direction.decrement + noise
+            if self._merit(run) <= wanted:
                 break
+            if self.shares_limit and np.isfinite(run.cost):
+                controls = self._rebalanced(run, old.excess + length * direction.changes)
+                run = on.run(controls, feedback | {steps.reference: run.states[:-1]})
+                if self._merit(run) <= wanted:
+                    break
             length *= 0.5 if length > 0.2 else 0.25
         else:
             self.damping = max(100 * self.damping, 1e-2)
             return False
         self.run = run
-        self.damping = max(3 * self.damping, 1e-6) if length < 0.1 else 0.0
+        self.damping = max(3 * self.damping, 1e-6) if length < 0.1 else self.least_damping
         pushes = self.barrier * self.weights
         forces = pushes / room - _SIDES * self.holding * direction.controls
         self.forces = np.maximum(
@@ -271,6 +288,18 @@ class Search:
             least = np.where(on.equal, -np.inf, np.minimum(0.1 * self.prices, slopes))
             self.prices = np.maximum(prices, least)
         return True
+
+    def _rebalanced(self, run: Run, expected: Array) -> Array:
+        """Where a bound stopped one control short, others that share a limit make up for it."""
+        on = self.on
+        found, wanted = (on.scattered(x)[0].mean(axis=1) for x in (run.excess, expected))
+        binds = reads_controls(on.member) & on.enforced.all(axis=1)
+        binds &= np.maximum(found, wanted) > -NEARLY_BINDING
+        levers = self.expansion.path[..., : on.free.shape[1]].mean(axis=1)
+        levers = np.where(binds[..., None], levers / on.member.sizes[: binds.shape[1], None], 0.0)
+        room = np.minimum(run.controls - on.low, on.high - run.controls)
+        room = np.minimum(room, on.reach(run.controls)) * on.free
+        return run.controls + (least_change(levers, room) @ (wanted - found)[..., None])[..., 0]
 
     def _tighten(
         self, direction: _Direction, residuals: Array, tolerance: float, feasible: float

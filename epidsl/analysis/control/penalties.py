@@ -22,7 +22,9 @@ class Penalties:
         """`softness` is the violation, squared, that costs about one unit of the objective."""
         self._on = on
         self.estimates = np.zeros(len(excess)) if prices is None else prices
-        spread = np.sqrt(on.weights)
+        # A limit on the state may have all its price at one time; one met on average has it spread out.
+        is_spread = np.isin(on.owners, np.flatnonzero(on.averaged))
+        spread = np.where(is_spread, on.weights, np.sqrt(on.weights))
         worst = np.maximum(self._by_constraint(self.violations(excess)), 1.0)
         self.softness = softness * worst[on.owners] ** 2 / spread
         self._residuals = np.full(len(on.member.sizes), np.inf)

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from epidsl.analysis.control.levelling import sloping
 from epidsl.analysis.control.mesh import Mesh
 from epidsl.analysis.control.transcription import (
     Member,
@@ -43,7 +44,9 @@ class Errors:
 
     @cached_property
     def slopes(self) -> Array:
-        return limited_slopes(self.plan)
+        on = self.on
+        own = on.rises / np.where(on.mesh.flows, on.mesh.lengths, 1)[:, None]
+        return np.where(sloping(on), limited_slopes(self.plan), own)
 
     @cached_property
     def stepping(self) -> Array:
@@ -73,11 +76,16 @@ class Errors:
     def shaping(self) -> Array:
         """What a freer control could still gain in each step."""
         gains = 2 * (np.abs(self.plan.by_rise) * self.own_gaps).sum(axis=1)
-        if self.prices.size:
-            prices = self.prices.sum(axis=1)
-            prices[1:] = (prices[1:] + prices[:-1]) / 2
-            gains += (prices * self.bulges).sum(axis=1)
-        return gains / self.plan.scale
+        return gains / self.plan.scale + self.bulging
+
+    @cached_property
+    def bulging(self) -> Array:
+        """The worth of the margins that the bulges call for."""
+        if not self.prices.size:
+            return np.zeros(len(self.mesh))
+        prices = self.prices.sum(axis=1)
+        prices[1:] = (prices[1:] + prices[:-1]) / 2
+        return (prices * self.bulges).sum(axis=1) / self.plan.scale
 
     @cached_property
     def unused(self) -> Array:
@@ -106,7 +114,8 @@ class Errors:
         # Constraints that the trial meets with room to spare, or misses, are worth their prices.
         missed = self.on.gathered(self.trial.path[:, [0, -1]], self.trial.ends) / self.on.sizes
         spare = abs(float(plan.prices @ missed)) if self.on.margins.any() else 0.0
-        return max(estimate, abs(self.trial.cost - plan.run.cost) / plan.scale) + spare / plan.scale
+        spare = max(spare / plan.scale - float(self.bulging.sum()), 0.0)
+        return max(estimate, abs(self.trial.cost - plan.run.cost) / plan.scale) + spare
 
     def gaps(self, rises: Array) -> Array:
         """How far each piece is from a smooth curve: its misfit with its neighbours, and its bend."""
@@ -146,9 +155,8 @@ class Errors:
         looks = 1 + (looks - 1) * min(1.0, most_for_looks / max((looks - 1).sum(), 1))
         stepping = _allotted(self.stepping, 0.1 * accuracy, self.on.scheme.order)
         # Slopes, which a plan of constant steps is about to gain, raise the order.
-        shaping = _allotted(
-            self.shaping + self.unused / 5, 0.2 * accuracy, 2 if self.on.rises.any() else 3
-        )
+        unused = self.unused / (5 if sloping(self.on).all() else 1)
+        shaping = _allotted(self.shaping + unused, 0.2 * accuracy, 2 if self.on.rises.any() else 3)
         return np.maximum(np.maximum(stepping, shaping), looks - 0.2).clip(1, _MOST_PARTS)
 
     def margins(self) -> Array:
@@ -184,6 +192,7 @@ def carried_over(
     means = np.clip(plan.run.controls[old] + slopes[old] * offsets, member.low, member.high)
     room = 2 * np.minimum(means - member.low, member.high - means)
     rises = np.clip((slopes[old] + turning * offsets) * mesh.lengths[:, None], -room, room)
+    rises *= sloping(before)
     on = Transcription(
         member,
         before.scheme,

@@ -7,12 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
+from epidsl.analysis.control.budget import Budget
 from epidsl.analysis.control.first_order import solve_by_gradient, solve_by_sweep
+from epidsl.analysis.control.levelling import levelled, sloping
 from epidsl.analysis.control.mesh import MOST_STEPS
 from epidsl.analysis.control.newton import solve_by_newton
 from epidsl.analysis.control.refinement import Errors, carried_over
 from epidsl.analysis.control.setup import STABLE, Setup, check_start, paces
-from epidsl.analysis.control.starts import SMALL, Solver, first_plans
+from epidsl.analysis.control.starts import ROUGH, SMALL, Solver, first_plans
 from epidsl.analysis.control.transcription import Plan, Start, Transcription
 from epidsl.analysis.control.trial import Policy, Trial, try_out
 from epidsl.analysis.control.widths import narrower
@@ -37,6 +39,7 @@ SOLVERS: dict[str, Solver] = {
 _TOLERANCE = 1e-8
 _MOST_ROUNDS = 12
 _LOST = 0.2
+_FAR = 3e-4
 _ROUNDS_FOR_LOOKS = 3
 _MOST_NUMBERS = 4e7
 
@@ -87,13 +90,13 @@ def suitable_method(setup: Setup) -> str:
 def find_answer(setup: Setup, method: str, times: Array, neighbour: Plan | None) -> Answer:
     check_start(setup.member, setup.mesh)
     method = suitable_method(setup) if method == "auto" else method
-    solver = SOLVERS[method]
-    plans, errors = _first_round(setup, method, times, neighbour)
-    plan = first = plans[0]
+    solver = Budget(SOLVERS[method], 2 if method == "newton" else 1)
+    plans, errors = _first_round(setup, solver, times, neighbour)
+    plan, first = errors.plan, plans[0]
     others = (p.run.cost for p in plans[1:] if p.outcome == "solved")
-    rivals = tuple(cost for cost in others if cost - plan.run.cost > 10 * ACCURACY * plan.scale)
+    rivals = tuple(cost for cost in others if cost - first.run.cost > 10 * ACCURACY * plan.scale)
     iterations, best, stalls = sum(p.iterations for p in plans), None, 0
-    looks = _ROUNDS_FOR_LOOKS if plan.on.problem.size <= SMALL else 1
+    looks = _ROUNDS_FOR_LOOKS if plan.on.problem.size <= SMALL and not _is_crowded(plan.on) else 1
     for done in range(_MOST_ROUNDS):
         answer = Answer(setup, method, plan, errors.trial, errors.total, first, rivals, iterations)
         is_infeasible = plan.outcome == "infeasible"
@@ -104,28 +107,31 @@ def find_answer(setup: Setup, method: str, times: Array, neighbour: Plan | None)
         stalls = stalls + 1 if plan.outcome == "stalled" else 0
         if best is answer and not for_looks or stalls > 2:
             break
-        following = _next_search(errors, method, for_looks)
-        if following is None or (better := solver(*following, _TOLERANCE, None)) is None:
+        following = _next_search(errors, solver, for_looks)
+        if following is None or not solver.allows(following[0]):
             break
-        plan, iterations, errors = better, iterations + better.iterations, _errors(better, times)
+        if (better := solver(*following, _tolerance(following[0]), None)) is None:
+            break
+        errors = _errors(better, times)
+        plan, iterations = errors.plan, iterations + better.iterations
     return answer if best is None else replace(best, iterations=iterations)
 
 
 def _first_round(
-    setup: Setup, method: str, times: Array, neighbour: Plan | None
+    setup: Setup, solver: Budget, times: Array, neighbour: Plan | None
 ) -> tuple[list[Plan], Errors]:
     """A mesh that misses a whole wave gives no useful plan, so then all begins again on a finer one."""
     while True:
-        plans = first_plans(setup, SOLVERS[method], neighbour)
+        plans = first_plans(setup, solver, neighbour)
         errors, mesh = _errors(plans[0], times), plans[0].on.mesh
         is_lost = not errors.stepping.sum() < _LOST and not errors.drift < _LOST
-        if not is_lost or 4 * len(mesh) > _most_steps(plans[0], method) / 10:
+        if not is_lost or 4 * len(mesh) > _most_steps(plans[0], solver) / 10:
             return plans, errors
         setup, neighbour = replace(setup, mesh=mesh.split(np.full(len(mesh), 4))[0]), None
 
 
 def _next_search(
-    errors: Errors, method: str, for_looks: bool
+    errors: Errors, solver: Budget, for_looks: bool
 ) -> tuple[Transcription, Start] | None:
     """On a finer mesh, or with margins on the same one if all that is wrong is a constraint."""
     plan, on = errors.plan, errors.on
@@ -133,31 +139,51 @@ def _next_search(
         start = Start(
             plan.run.controls, plan.costates, plan.prices, plan.by_mean, plan.scale, _TOLERANCE
         )
-        return Transcription(on.member, on.scheme, on.mesh, on.rises, errors.margins()), start
+        margins = errors.margins()
+        if _is_crowded(on):  # only the constraints are left to mend, so stay close
+            start = replace(start, distance=ROUGH / 10, damping=0.1)
+            margins = margins + 3 * HOLDS * on.sizes * ~on.equal
+        return Transcription(on.member, on.scheme, on.mesh, on.rises, margins, False), start
     member, for_corners = narrower(plan)
     # A range that is far wider than its control stands for no bound, and says nothing of size.
     unit = np.minimum(member.unit, np.maximum(100 * np.abs(plan.run.controls).max(axis=0), 1.0))
     member = replace(member, unit=unit)
-    parts = np.maximum(_parts(plan, errors, method, for_looks), for_corners)
-    if parts.sum() > _most_steps(plan, method):
+    parts = np.maximum(_parts(plan, errors, for_looks), for_corners)
+    if parts.sum() > _most_steps(plan, solver):
         return None
     finer, start = carried_over(plan, member, errors.slopes, *on.mesh.split(parts))
+    if on.problem.size > SMALL or _is_crowded(
+        on
+    ):  # many switches move at once, and stick if they start at a bound
+        start = replace(start, distance=float(np.clip(errors.total / 10, start.distance, _FAR)))
     return finer, Start(start.controls) if plan.outcome == "infeasible" else start
+
+
+def _tolerance(on: Transcription) -> float:
+    """Where many controls share a limit, the cost is all but flat, and the last digits are dear."""
+    if not _is_crowded(on):
+        return _TOLERANCE
+    return ROUGH / 2 if on.averaged.any() else ROUGH / 10
+
+
+def _is_crowded(on: Transcription) -> bool:
+    return int((~sloping(on)).sum()) > 3
 
 
 def _errors(plan: Plan, times: Array) -> Errors:
     _refuse_unbounded(plan)
+    plan = levelled(plan)
     on = plan.on
     sizes = np.abs(plan.run.states[:, on.problem.integrals]).max(axis=0)
     floors = np.where(sizes > 0, sizes, 1e-6)
     return Errors(plan, try_out(on.member, Policy.of(plan), on.mesh, times, floors))
 
 
-def _parts(plan: Plan, errors: Errors, method: str, for_looks: bool) -> Array:
+def _parts(plan: Plan, errors: Errors, for_looks: bool) -> Array:
     on, run = plan.on, plan.run
     if plan.outcome == "infeasible":
         return np.full(len(on.mesh), 3.0)
-    if on.problem.size <= SMALL:
+    if on.problem.size <= SMALL and not _is_crowded(on):
         parts = errors.parts(ACCURACY, for_looks * 400)
     else:  # steps are dear, and the next estimate will be better
         parts = errors.parts(2 * ACCURACY, for_looks * 60)
@@ -170,9 +196,9 @@ def _parts(plan: Plan, errors: Errors, method: str, for_looks: bool) -> Array:
     return parts
 
 
-def _most_steps(plan: Plan, method: str) -> float:
+def _most_steps(plan: Plan, solver: Budget) -> float:
     size = plan.on.problem.size
-    return min(MOST_STEPS, _MOST_NUMBERS / size ** (2 if method == "newton" else 1) / 2)
+    return min(MOST_STEPS, _MOST_NUMBERS / size**solver.power / 2)
 
 
 def _is_far_from_feasible(answer: Answer) -> bool:

@@ -176,7 +176,7 @@ def _feedback(
         return np.concatenate([array, np.zeros((*array.shape[:-1], _AT_ONCE))], axis=-1)
 
     longer = replace(run, states=padded(run.states), inner=padded(run.inner))
-    wide = Transcription(member, on.scheme, mesh, on.rises)
+    wide = Transcription(member, on.scheme, mesh, on.rises, on_average=on.averaged.any())
     expansion = Expansion(wide, longer, padded(search.costates), search.prices, by_points=True)
     transitions, costs, final = search.quadratic(expansion)
     pulls = -np.einsum("skm,smp->kmp", search.holding, bounds)

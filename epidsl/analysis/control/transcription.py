@@ -60,7 +60,8 @@ class Transcription:
     """The unknowns are each control's mean over each step. Its `rises` over the steps are given.
 
     Constraints form one vector: those along the path at both ends of each step, where they are
-    `enforced`, and then those at the end. `margins` tightens each, in its own units.
+    `enforced`, and then those at the end. `margins` tightens each, in its own units. With
+    `on_average`, a limit on a control has the mean of a step's two ends at both.
     """
 
     def __init__(
@@ -70,6 +71,7 @@ class Transcription:
         mesh: Mesh,
         rises: Array | None = None,
         margins: Array | None = None,
+        on_average: bool | np.bool_ = True,
     ) -> None:
         self.member, self.scheme, self.mesh = member, scheme, mesh
         self.problem = problem = member.problem
@@ -83,6 +85,7 @@ class Transcription:
             :, None
         ]
         self.enforced = self._enforced()
+        self.averaged = reads_controls(member) & on_average
         paths = len(problem.path)
         at_end = paths + np.flatnonzero(np.isfinite(member.sizes[paths:]))
         self.owners = np.concatenate([np.nonzero(self.enforced)[2], at_end])
@@ -101,6 +104,13 @@ class Transcription:
     def gathered(self, path: Array, ends: Array) -> Array:
         """One vector of constraints, from axes for steps, their two ends and constraints."""
         return np.concatenate([path[self.enforced], ends[self._at_end]])
+
+    def blended(self, path: Array) -> Array:
+        """The constraints or their Jacobians as they are enforced, from axes as for `gathered`."""
+        if self.averaged.any():
+            path = path.copy()
+            path[:, :, self.averaged] = path[:, :, self.averaged].mean(axis=1, keepdims=True)
+        return path
 
     def scattered(self, vector: Array) -> tuple[Array, Array]:
         path, ends = np.zeros(self.enforced.shape), np.zeros(len(self.problem.ends))
@@ -126,7 +136,7 @@ class Transcription:
         columns = {**self.columns, steps.mean: controls, **(feedback or {})}
         after, controls, inner, path, ends = scan.run(member.study, member.values, first, columns)
         states = np.concatenate([member.initial[None], after[:, : len(member.initial)]])
-        excess = (self.gathered(path, ends[-1, 1:]) + self.margins) / self.sizes
+        excess = (self.gathered(self.blended(path), ends[-1, 1:]) + self.margins) / self.sizes
         is_finite = np.isfinite(states[-1]).all() and np.isfinite(excess).all()
         return Run(controls, states, inner, float(ends[-1, 0]) if is_finite else np.nan, excess)
 
@@ -243,3 +253,6 @@ class Start:
     scale: float = 0.0
     distance: float = 1e-2
     """About how far the cost is from its optimum, as a share of `scale`."""
+    most_iterations: int = 10_000
+    damping: float = 0.0
+    """The least for a Newton step."""

@@ -47,7 +47,12 @@ def sharp_runs(plan: Plan) -> list[Run]:
     if not widths.any():
         return []
     sharp = Transcription(
-        _with_widths(on.member, 0 * widths), on.scheme, on.mesh, on.rises, on.margins
+        _with_widths(on.member, 0 * widths),
+        on.scheme,
+        on.mesh,
+        on.rises,
+        on.margins,
+        on.averaged.any(),
     )
     return [sharp.run(plan.run.controls)]
 

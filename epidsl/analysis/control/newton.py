@@ -80,7 +80,7 @@ class Search:
 
     def solve(self, tolerance: float, is_known: Callable[[Run], bool] | None) -> Plan | None:
         on, outcome, failures = self.on, "stalled", 0
-        feasible = min(1e-7 if on.margins.any() else 1e-4, 10 * tolerance)
+        feasible = max(tolerance, 1e-7) if on.margins.any() else min(1e-4, 10 * tolerance)
         direction = None
         for iteration in range(self.most_iterations):
             self.expand()

@@ -87,7 +87,7 @@ def _levers(on: Transcription, run: Run, end: int) -> Array:
     at = {problem.time: on.mesh.times[steps], problem.probe: on.mesh.middles}
     at |= {problem.state: run.states[steps], problem.control: run.controls + (end - 0.5) * on.rises}
     levers = member.evaluate(function, at)[0] / member.sizes[: len(problem.path), None]
-    return np.where(on.enforced.all(axis=1)[..., None] & np.isfinite(levers), levers, 0.0)
+    return np.where(on.enforced[:, 0, :, None] & np.isfinite(levers), levers, 0.0)
 
 
 def _drifts(on: Transcription, run: Run) -> tuple[Array, Array]:

@@ -81,6 +81,8 @@ class Search:
     def solve(self, tolerance: float, is_known: Callable[[Run], bool] | None) -> Plan | None:
         on, outcome, failures = self.on, "stalled", 0
         feasible = max(tolerance, 1e-7) if on.margins.any() else min(1e-4, 10 * tolerance)
+        if on.averaged.any() and tolerance > 1e-6:  # a later search will meet the limits exactly
+            feasible = 3e-4
         direction = None
         for iteration in range(self.most_iterations):
             self.expand()

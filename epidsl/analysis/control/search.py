@@ -186,7 +186,7 @@ def _parts(plan: Plan, errors: Errors, for_looks: bool) -> Array:
     if on.problem.size <= SMALL and not _is_crowded(on):
         parts = errors.parts(ACCURACY, for_looks * 400)
     else:  # steps are dear, and the next estimate will be better
-        parts = errors.parts((3 if _is_crowded(on) else 2) * ACCURACY, for_looks * 60)
+        parts = errors.parts((2.5 if _is_crowded(on) else 2) * ACCURACY, for_looks * 60)
         parts = 1 + (parts - 1) * min(1.0, 3 * len(parts) / (parts - 1).sum().clip(1))
     if on.scheme.is_explicit:
         stable = (

@@ -21,6 +21,7 @@ _GRACE = 1.2
 def main() -> int:
     try:
         _watch_for_interrupt()
+        _hide_unused_dask(sys.argv[1:])
         return run(sys.argv[1:])
     except KeyboardInterrupt:
         return _INTERRUPTED
@@ -60,6 +61,13 @@ def say(message: str) -> None:
 
     with contextlib.suppress(OSError):
         print(printable(message), file=sys.stderr)
+
+
+def _hide_unused_dask(arguments: list[str]) -> None:
+    """xarray imports Dask wherever it is installed, which takes longer than most analyses."""
+    typed = " ".join(arguments).lower()
+    if not any(word in typed for word in ("--workers", "--scheduler", ".zarr")):
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:

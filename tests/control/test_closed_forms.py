@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from control_models import GROWTH, REGULATOR, cart, scalar, sir
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq, minimize_scalar
 
 import epidsl
+from control_models import GROWTH, REGULATOR, cart, scalar, sir
 
 
 def solved(model, objective, **options):

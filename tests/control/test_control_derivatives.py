@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from control_models import BEDS, GROWTH, REGULATOR, scalar, sir
 from numpy.testing import assert_allclose
 
 import epidsl
+from control_models import BEDS, GROWTH, REGULATOR, scalar, sir
 
 
 def slopes(model, names):

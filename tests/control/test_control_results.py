@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from control_models import BEDS, REGULATOR, scalar, sir
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import epidsl
+from control_models import BEDS, REGULATOR, scalar, sir
 from epidsl.analysis.control import newton
 from epidsl.views.summary import summarise
 

@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 import warnings
+from importlib.machinery import PathFinder
 from typing import Any
 
 from epidsl.errors import EpiError, EpiWarning, ModelError, SolverError
@@ -67,7 +68,13 @@ def _hide_unused_dask(arguments: list[str]) -> None:
     """xarray imports Dask wherever it is installed, which takes longer than most analyses."""
     typed = " ".join(arguments).lower()
     if not any(word in typed for word in ("--workers", "--scheduler", ".zarr")):
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+        sys.meta_path[:] = [_WithoutDask if x is PathFinder else x for x in sys.meta_path]
+
+
+class _WithoutDask(PathFinder):
+    @classmethod
+    def find_spec(cls, fullname: str, path: Any = None, target: Any = None) -> Any:
+        return None if fullname == "dask" else super().find_spec(fullname, path, target)
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:

@@ -72,7 +72,7 @@ def curves(model: epidsl.Model, folder: Path) -> None:
 def centre(model: epidsl.Model, folder: Path) -> None:
     keep = ["S_n", "S_s", "sick", "R", "p_n", "P", "cases"]
     cell = model.simulate(runs=RUNS, seed=1, keep=keep).sel(row=3, column=3)
-    cell = cell.where(cell["cases"].isel(time=-1) >= 50, drop=True)
+    cell = cell.isel(run=cell["cases"].isel(time=-1).values >= 50)
     figure, (counts, shares, chance) = panels(3)
     kinds = ("normal", "switchers", "infected", "recovered")
     for name, label, colour in zip(keep, kinds, (BLUE, GREEN, RED, GREY), strict=False):

@@ -23,9 +23,12 @@ def main() -> int:
     try:
         _watch_for_interrupt()
         _hide_unused_dask(sys.argv[1:])
-        return run(sys.argv[1:])
+        status = run(sys.argv[1:])
     except KeyboardInterrupt:
-        return _INTERRUPTED
+        status = _INTERRUPTED
+    if status == _INTERRUPTED:
+        os._exit(status)  # an orderly exit would wait for a compiler's threads, or crash them
+    return status
 
 
 def run(arguments: list[str]) -> int:
